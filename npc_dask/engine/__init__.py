@@ -1,0 +1,1 @@
+"""The pass over the data: plan, kernel, graph, checkpoint and cluster."""

@@ -1,0 +1,111 @@
+"""The one description that every input becomes: a labelled array that is read box by box."""
+
+from __future__ import annotations
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+Box = tuple[slice, ...]
+"""One slice an axis, each with an explicit start and stop inside the array, and no step."""
+
+
+class Reader(ABC):
+    """Reads boxes of one array, from several threads at once.
+
+    It is pickled to reach a cluster's workers, so it holds absolute paths, never open handles.
+    """
+
+    workspace: float = 2.0
+    """Memory that a read holds besides its result, per byte of the chunks that it touches."""
+
+    in_memory: bool = False
+    """True when the reader holds the values itself, so that workers must be sent them."""
+
+    @abstractmethod
+    def read(self, box: Box) -> np.ndarray:
+        """The values in the box, in any memory order. Callers never write to them.
+
+        A damaged file raises an NpcError that names it; a fault that may pass, an OSError.
+        """
+
+    @abstractmethod
+    def stamp(self, box: Box) -> str:
+        """Text that changes when the box's values do, for checkpoints: see `file_stamp`."""
+
+    def check(self) -> None:  # noqa: B027 - readers without files have nothing to check
+        """Raise if this machine cannot see the data. Each worker calls it before the pass."""
+
+    def absent_chunks(self) -> int:
+        """How many chunks of the store were never written, and read as its fill value."""
+        return 0
+
+
+def content_stamp(values: np.ndarray) -> str:
+    """The stamp of values that no file stands for."""
+    return str(zlib.crc32(np.ascontiguousarray(values).view(np.uint8)))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How stored values become numbers: value × scale + offset, in float64. NaN is a gap too."""
+
+    missing: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Coord:
+    """Labels along one or more dimensions, loaded only when asked for with `np.asarray`."""
+
+    dims: tuple[str, ...]
+    values: Any
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about which array to open."""
+
+    variable: str | None = None
+    sample_dim: str | int | None = None
+    level: int | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A lazy array with its axes in stored order."""
+
+    name: str
+    """For messages and results: the path or the kind of object, never with credentials."""
+    data: Reader | da.Array
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    """Of what `data` yields."""
+    chunks: tuple[int | Sequence[int], ...] | None = None
+    """For each axis, the length (or every length) of the units that are decoded whole.
+
+    None where any box can be read for the price of its own bytes.
+    """
+    encoding: Encoding = Encoding()
+    coords: Mapping[str, Coord] = field(default_factory=dict)
+    """The one named after the sample dimension labels the samples; others along it annotate."""
+    variable: str | None = None
+    sample_dim: str | None = None
+    """The dimension that the format takes for samples, if it says."""
+    sample_dim_reason: str = "as the format says"
+    genotypes: bool = False
+    """True for counts of alleles. A coordinate named "chromosome" serves mask="autosomes"."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the summary, on what was skipped or assumed in reading."""
+    warnings: tuple[str, ...] = ()
+    """Sentences on why the data may have been misread, and what to do."""

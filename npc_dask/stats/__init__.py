@@ -1,0 +1,1 @@
+"""Pure functions of small arrays: spectrum, tests, estimators and diagnostics."""

@@ -1,0 +1,66 @@
+"""The eigenproblem of a Gram matrix, and the residual lengths that follow from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+# Eigenvalues below this share of the largest are rounding error.
+ZERO_EIGENVALUE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The non-zero eigenvalues, largest first, and their eigenvectors as columns."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Spectrum":
+        """Decompose a Gram matrix. Each vector's entry of largest magnitude is positive."""
+        values, vectors = np.linalg.eigh(matrix)
+        rank = int(np.count_nonzero(values > ZERO_EIGENVALUE * max(values[-1], 0.0)))
+        values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
+        size = np.abs(vectors)
+        # The first of the entries that tie for largest, so that rounding cannot flip a sign.
+        leading = np.argmax(size >= (1 - 1e-6) * size.max(axis=0), axis=0)
+        del size
+        return cls(values, vectors * np.sign(vectors[leading, np.arange(rank)]))
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    def residual_lengths(self, k: int) -> np.ndarray:
+        """R(k), summed from the tail: subtracting from the diagonal loses the small values."""
+        tail = self.vectors[:, k:]
+        return np.einsum("ji,ji,i->j", tail, tail, self.values[k:])
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """All that the statistics may know about the data."""
+
+    matrix: np.ndarray
+    """X Xᵀ / n_features."""
+    n_features: int
+    n_constant: int = 0
+    centered: bool = True
+    labels: np.ndarray | None = None
+    gaps: np.ndarray | None = None
+    """How many of each sample's values were missing and filled with the feature's mean."""
+    loudest: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    """Samples × at most 64 columns of X: those with the largest sums of squares, largest first."""
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def n_varying(self) -> int:
+        return self.n_features - self.n_constant
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.matrix)

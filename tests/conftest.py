@@ -1,0 +1,33 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("quick")
+
+
+def need(available, what):
+    """Skip without something that a developer may lack. CI has everything, so there it fails."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data sets beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    need(folder.is_dir(), "../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Find a system program by name."""
+    def find(name):
+        need(shutil.which(name), name)
+        return shutil.which(name)
+
+    return find
