@@ -26,6 +26,7 @@ def shared():
 @pytest.fixture(scope="session")
 def program():
     """Find a system program by name."""
+
     def find(name):
         need(shutil.which(name), name)
         return shutil.which(name)

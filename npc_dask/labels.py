@@ -1,0 +1,78 @@
+"""Sample labels: one plain form for them, and matching them to what users type."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from npc_dask.errors import InputError, listing
+
+
+def plain_labels(values: Any) -> np.ndarray:
+    """Numbers, booleans and times as they are; anything else as text."""
+    array = np.asarray(values)
+    if array.dtype.kind in "biufMm":
+        return array.astype(array.dtype.newbyteorder("="))
+    return np.array([_text(value) for value in array.tolist()], dtype=str)
+
+
+def label_texts(labels: np.ndarray) -> list[str]:
+    """Labels as they are shown and typed. Times drop the digits that none of them needs."""
+    if labels.dtype.kind == "M":
+        for unit in ("D", "m", "s"):
+            if (labels.astype(f"datetime64[{unit}]") == labels).all():
+                return [str(label) for label in labels.astype(f"datetime64[{unit}]")]
+    return [str(label) for label in labels]
+
+
+def positions_of(wanted: Any, labels: np.ndarray, what: str = "sample") -> np.ndarray:
+    """Where the wanted labels stand, in the order asked for. A boolean mask also selects."""
+    asked = np.atleast_1d(list(wanted) if isinstance(wanted, set | frozenset) else wanted)
+    if asked.dtype.kind == "b" and labels.dtype.kind != "b":
+        if asked.shape != labels.shape:
+            raise InputError(
+                f"The boolean mask has {asked.size:,} entries: give one for each of the "
+                f"{len(labels):,} {what}s."
+            )
+        return np.flatnonzero(asked)
+    keys, asked_keys = _comparable(labels, plain_labels(asked))
+    counts = Counter(keys)
+    unknown = [label for label, key in zip(asked, asked_keys, strict=True) if key not in counts]
+    if unknown:
+        raise InputError(
+            f"No {what} is labelled {listing(unknown)}: choose among "
+            f"{listing(label_texts(labels))}."
+        )
+    asked_counts = Counter(asked_keys)
+    repeated = {
+        str(label): None
+        for label, key in zip(asked, asked_keys, strict=True)
+        if counts[key] > 1 or asked_counts[key] > 1
+    }
+    if repeated:
+        raise InputError(
+            f"The {what} label {listing(repeated)} occurs more than once, so it cannot be "
+            "matched: make the labels unique."
+        )
+    where = {key: position for position, key in enumerate(keys)}
+    return np.array([where[key] for key in asked_keys], dtype=np.intp)
+
+
+def _comparable(labels: np.ndarray, asked: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """Labels typed as text match the numbers and times that they spell."""
+    try:
+        if labels.dtype.kind in "Mm":
+            common = f"{labels.dtype.kind}8[us]"
+            return labels.astype(common).tolist(), asked.astype(common).tolist()
+        if labels.dtype.kind in "iuf":
+            exact = labels.dtype.kind != "f" and asked.dtype.kind in "iuf"
+            return labels.tolist(), (asked if exact else asked.astype(labels.dtype)).tolist()
+    except (ValueError, OverflowError):
+        pass
+    return label_texts(labels), label_texts(asked)
+
+
+def _text(value: Any) -> str:
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
