@@ -1,5 +1,6 @@
 """The eigenproblem of a Gram matrix, and the residual lengths that follow from it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,6 +16,8 @@ class Spectrum:
 
     values: np.ndarray
     vectors: np.ndarray
+    leftover: np.ndarray | None = None
+    """Each sample's squared length beyond these components, where scores were cut short."""
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Spectrum":
@@ -35,7 +38,21 @@ class Spectrum:
     def residual_lengths(self, k: int) -> np.ndarray:
         """R(k), summed from the tail: subtracting from the diagonal loses the small values."""
         tail = self.vectors[:, k:]
-        return np.einsum("ji,ji,i->j", tail, tail, self.values[k:])
+        lengths = np.einsum("ji,ji,i->j", tail, tail, self.values[k:])
+        return lengths if self.leftover is None else lengths + self.leftover
+
+    def residual_series(self, block: int = 64) -> Iterator[np.ndarray]:
+        """R(0), R(1), … R(rank), with one walk over the tail for each block of them."""
+        for start in range(0, self.rank + 1, block):
+            part = slice(start, min(start + block, self.rank))
+            terms = (self.vectors[:, part] ** 2 * self.values[part]).T
+            rows = np.vstack([terms, self.residual_lengths(part.stop)])
+            yield from np.cumsum(rows[::-1], axis=0)[::-1][:block]
+
+    @property
+    def last_k(self) -> int:
+        """The largest k that leaves a residual to test."""
+        return self.rank - (self.leftover is None)
 
 
 @dataclass(frozen=True, eq=False)
