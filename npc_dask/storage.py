@@ -67,7 +67,7 @@ def load_dataset(
     """Read a saved data set of one of the kinds in `newest`, which gives their latest versions."""
     import xarray as xr
 
-    from npc_dask.sources.zarr_reader import open_node
+    from npc_dask.sources.zarr_reader import open_node, refuse_pickles
 
     location = Location.of(path, storage_options)
     location.must_exist()
@@ -81,8 +81,9 @@ def load_dataset(
         if _is_netcdf(path):
             dataset = xr.load_dataset(location.path, engine="netcdf4")
         else:
-            store = open_node(location).store
-            dataset = xr.load_dataset(store, engine="zarr", consolidated=False)  # type: ignore[arg-type]
+            group = open_node(location)
+            refuse_pickles(group)
+            dataset = xr.load_dataset(group.store, engine="zarr", consolidated=False)  # type: ignore[arg-type]
     except NpcError:
         raise
     except Exception as error:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import time
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from npc_dask.errors import NpcError
+
 if TYPE_CHECKING:
     import dask.array as da
+
+RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 Box = tuple[slice, ...]
 """One slice an axis, each with an explicit start and stop inside the array, and no step."""
@@ -25,6 +30,9 @@ class Reader(ABC):
 
     workspace: float = 2.0
     """Memory that a read holds besides its result, per byte of the chunks that it touches."""
+
+    overread: float = 1.0
+    """Bytes decoded for each byte yielded, where chunks hold more than was selected."""
 
     in_memory: bool = False
     """True when the reader holds the values itself, so that workers must be sent them."""
@@ -43,9 +51,23 @@ class Reader(ABC):
     def check(self) -> None:  # noqa: B027 - readers without files have nothing to check
         """Raise if this machine cannot see the data. Each worker calls it before the pass."""
 
-    def absent_chunks(self) -> int:
-        """How many chunks of the store were never written, and read as its fill value."""
+    def absent_chunks(self) -> int | None:
+        """How many chunks were never written and read as the fill value; None if unknown."""
         return 0
+
+
+def with_retries(
+    read: Callable[[Box], Any], box: Box, passing: type[Exception] = OSError
+) -> np.ndarray:
+    """Read a box, and try again after faults that may pass, such as a dropped connection."""
+    for pause in RETRY_PAUSES:
+        try:
+            return read(box)
+        except (NpcError, MemoryError):
+            raise
+        except passing:
+            time.sleep(pause)
+    return read(box)
 
 
 def content_stamp(values: np.ndarray) -> str:

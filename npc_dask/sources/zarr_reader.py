@@ -1,0 +1,218 @@
+"""Opening Zarr stores safely, and reading their arrays fast."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import os
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+
+from npc_dask.errors import InputError, NpcError
+from npc_dask.sources.base import Box, Reader, content_stamp, with_retries
+from npc_dask.sources.locations import Location, file_stamp
+
+# zarr takes its codec pipeline from global settings as it opens an array, and only then.
+_ZARRS = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
+_OPENING = threading.Lock()
+_METADATA = {"zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata"}
+_MOST_CHUNKS_COUNTED_BY_ZARR = 20_000  # its own count takes quadratic time
+_MOST_CHUNKS_LISTED = 2_000_000
+
+
+def open_node(location: Location) -> zarr.Array | zarr.Group:
+    """Open an array or a group to read. Consolidated metadata may be stale, so it comes last."""
+    location.must_exist()
+    try:
+        store = _store_at(location)
+        node = zarr.open(store, mode="r", use_consolidated=False)
+        if isinstance(node, zarr.Group) and not location.is_local and not _lists_members(node):
+            node = zarr.open(store, mode="r")
+    except NpcError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{location} is not a readable Zarr store ({location.scrub(error)}): give the folder "
+            "that holds zarr.json, .zarray or .zgroup."
+        ) from None
+    return node
+
+
+def refuse_pickles(node: zarr.Array | zarr.Group) -> None:
+    """Zarr format 2 can name pickle as a codec, and reading such an array would run its code."""
+    if isinstance(node, zarr.Group):
+        for _, member in members_of(node):
+            refuse_pickles(member)
+        return
+    metadata = node.metadata.to_dict()
+    codecs = json.dumps(
+        [metadata.get(k) for k in ("filters", "compressor", "codecs")], default=repr
+    )
+    if "pickle" in codecs.lower():
+        raise InputError(
+            f"The Zarr array {node.name!r} is stored with pickle, which can run code and is never "
+            "read: write it again with another codec."
+        )
+
+
+def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
+    """A group's children by name, with no warnings about stray files."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return sorted(group.members(), key=lambda member: member[0])
+
+
+class ZarrReader(Reader):
+    """One Zarr array. `location` is the root of its store, where that is known."""
+
+    def __init__(self, array: zarr.Array, location: Location | None = None) -> None:
+        refuse_pickles(array)
+        # Only a plain local store: a subclass may do things that going by its path would skip.
+        if type(array.store) is LocalStore:
+            location = Location.of(array.store.root)
+        self.location, self.path, self.shape = location, array.path, array.shape
+        self.chunks: tuple[int, ...] = array.chunks
+        self.in_memory = isinstance(array.store, MemoryStore)
+        self._array: zarr.Array | None = array
+        self._fast: zarr.Array | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker opens the store itself: one that cannot see it must not read fill values.
+        return {**self.__dict__, "_fast": None, "_array": None if self.location else self._array}
+
+    def __str__(self) -> str:
+        return str(self.location / self.path) if self.location else f"the array /{self.path}"
+
+    @property
+    def array(self) -> zarr.Array:
+        if self._array is None:
+            assert self.location is not None
+            root = open_node(self.location)
+            array = root[self.path] if isinstance(root, zarr.Group) else root
+            if not isinstance(array, zarr.Array) or array.shape != self.shape:
+                raise InputError(f"{self} is not the same array on every machine: share one copy.")
+            refuse_pickles(array)
+            self._array = array
+        return self._array
+
+    def check(self) -> None:
+        _ = self.array
+
+    def read(self, box: Box) -> np.ndarray:
+        try:
+            return np.asarray(self._fastest()[box])
+        except NpcError:
+            raise
+        except BaseException as error:
+            # A panic in zarrs is no Exception, and has no class that could be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+        return self._read_each_chunk(box)
+
+    def stamp(self, box: Box) -> str:
+        if self.in_memory:
+            return content_stamp(self.read(box))
+        if self.location is None:
+            return ""
+        if isinstance(self.array.store, ZipStore):
+            return file_stamp(self.location)
+        cells = _cells(box, self.array.shards or self.chunks)
+        return file_stamp(*(self.location / self.path / self._key(part) for part in cells[:64]))
+
+    def absent_chunks(self) -> int | None:
+        unit = self.array.shards or self.chunks
+        expected = math.prod(-(-size // step) for size, step in zip(self.shape, unit, strict=True))
+        if self.location and isinstance(self.array.store, LocalStore):
+            walk = os.walk((self.location / self.path).path, followlinks=True)
+            return max(0, expected - sum(_is_chunk(name) for *_, names in walk for name in names))
+        try:
+            if self.location and isinstance(self.array.store, FsspecStore):
+                system, path = (self.location / self.path).filesystem()
+                names = system.find(path) if expected <= _MOST_CHUNKS_LISTED else []
+                # Even the metadata is missing from the listing of a server that gives none.
+                if any(Path(name).name in _METADATA for name in names):
+                    return max(0, expected - sum(_is_chunk(Path(name).name) for name in names))
+            elif self.array.nchunks <= _MOST_CHUNKS_COUNTED_BY_ZARR:
+                per_file = math.prod(unit) // math.prod(self.chunks)
+                return max(0, expected - self.array.nchunks_initialized // per_file)
+        except Exception:  # listing may be forbidden where reading is not
+            return None
+        return None
+
+    def _fastest(self) -> zarr.Array:
+        """The array behind zarrs, which decodes straight into the result, where that applies."""
+        if self._fast is None:
+            array = self.array
+            if type(array.store) is LocalStore and array.dtype.isnative:
+                with _OPENING, zarr.config.set(_ZARRS), warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # it falls back by itself on unknown codecs
+                    try:
+                        array = zarr.open_array(array.store, path=self.path, mode="r")
+                    except Exception:
+                        array = self.array
+            self._fast = array
+        return self._fast
+
+    def _read_each_chunk(self, box: Box) -> np.ndarray:
+        """The slow way, which gets past passing faults and finds the chunk behind a lasting one."""
+        array = self.array
+        passing = OSError if isinstance(array.store, LocalStore | ZipStore) else Exception
+        values = np.empty([part.stop - part.start for part in box], array.dtype)
+        for cell in _cells(box, self.chunks):
+            within = tuple(
+                slice(part.start - whole.start, part.stop - whole.start)
+                for part, whole in zip(cell, box, strict=True)
+            )
+            try:
+                values[within] = with_retries(array.__getitem__, cell, passing=passing)
+            except Exception as error:
+                cause = (self.location or Location("")).scrub(error)
+                raise InputError(
+                    f"Chunk {self._key(cell)} of {self} cannot be read ({cause}): restore it from "
+                    "a good copy, or check the connection, and run again."
+                ) from None
+        return values
+
+    def _key(self, cell: Box) -> str:
+        unit = self.array.shards or self.chunks
+        index = tuple(part.start // step for part, step in zip(cell, unit, strict=True))
+        return self.array.metadata.encode_chunk_key(index)
+
+
+def _store_at(location: Location) -> LocalStore | ZipStore | FsspecStore:
+    if not location.is_local:
+        location.filesystem()  # words a missing library or a bad option better than zarr does
+        return FsspecStore.from_url(location.path, dict(location.options), read_only=True)
+    if Path(location.path).is_file():
+        return ZipStore(location.path, mode="r")
+    return LocalStore(location.path, read_only=True)
+
+
+def _lists_members(group: zarr.Group) -> bool:
+    try:
+        return bool(members_of(group))
+    except Exception:  # a web server, or a bucket that forbids listing
+        return False
+
+
+def _is_chunk(name: str) -> bool:
+    return name.removeprefix("c.").replace(".", "").isdigit()
+
+
+def _cells(box: Box, unit: tuple[int, ...]) -> list[Box]:
+    """The box, cut on a regular grid."""
+    cuts = [
+        [
+            slice(max(start, part.start), min(start + step, part.stop))
+            for start in range(part.start - part.start % step, part.stop, step)
+        ]
+        for part, step in zip(box, unit, strict=True)
+    ]
+    return list(itertools.product(*cuts))
