@@ -1,0 +1,171 @@
+"""The summaries in words. The notebook displays and the report show the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+from npc_dask.errors import listing
+
+if TYPE_CHECKING:
+    from npc_dask.gram import Gram
+    from npc_dask.result import Result
+
+Rows = Sequence[tuple[str, str]]
+"""A label and a text each. An empty label continues the row above."""
+
+METHOD_TITLES = {
+    "dagostino": "D'Agostino test",
+    "triples": "triples test",
+    "normality": "normality test",
+    "robust": "robust estimator",
+    "kritchman_nadler": "Kritchman–Nadler rule",
+    "passemier_yao": "Passemier–Yao rule",
+    "bai_ng": "Bai–Ng criterion",
+    "leek": "Leek's rule",
+    "gavish_donoho": "Gavish–Donoho threshold",
+    "variance": "80% of the variance",
+    "elbow": "elbow of the scree plot",
+}
+
+
+class HasRows(Protocol):
+    def rows(self) -> Rows: ...
+
+
+def result_summary(result: Result, *, warnings: bool = True) -> str:
+    """The count, then what it rests on, then the reasons to doubt it."""
+    rows = [*answer_rows(result), *input_rows(result)]
+    title = f"{count_phrase(result)} ({method_phrase(result)})"
+    return _layout(title, rows, result.warnings if warnings else [])
+
+
+def gram_summary(gram: Gram, *, warnings: bool = True) -> str:
+    return _layout(gram_title(gram), gram_rows(gram), gram.origin.warnings if warnings else [])
+
+
+def plan_summary(plan: HasRows) -> str:
+    return _layout("Plan of the pass", plan.rows(), [])
+
+
+def count_phrase(result: Result) -> str:
+    return "At least " * result.is_lower_bound + plural(result.n_components, "component")
+
+
+def method_phrase(result: Result) -> str:
+    if result._noise_free:
+        return "the rank of data without noise"
+    title = method_title(result.method)
+    return f"{title}, alpha = {result.alpha:g}" if result.method in result.p_values else title
+
+
+def method_title(method: str) -> str:
+    return METHOD_TITLES.get(method, f"test {method!r}")
+
+
+def estimate_phrase(result: Result, method: str) -> str:
+    """One method's count, with "at least" where its search ended before it found one."""
+    count, p_values = result.estimates[method], result.p_values.get(method)
+    if method == result.method or result._noise_free:
+        unfinished = result.is_lower_bound
+    elif p_values is not None:
+        unfinished = not p_values[count] > result.alpha
+    else:
+        unfinished = count == result.max_components
+    return f"{'at least ' * unfinished}{count:,}"
+
+
+def answer_rows(result: Result) -> Rows:
+    estimates = (f"{method} {estimate_phrase(result, method)}" for method in result.estimates)
+    rows = [("Estimates", ", ".join(estimates))]
+    if count := result.n_components:
+        share = result.eigenvalues[:count].sum() / total_variance(result)
+        # Rounding must not turn "nearly all" into "all".
+        percent = f"{share:.1%}" if share < 0.9995 or result._noise_free else "over 99.9%"
+        rows.append(("Variance", f"{percent} in the first {plural(count, 'component')}"))
+    return rows
+
+
+def total_variance(result: Result) -> float:
+    """The trace, which exceeds the sum of the eigenvalues where scores were cut short."""
+    return float(result.residual_lengths(0).sum())
+
+
+def input_rows(result: Result) -> Rows:
+    if result.gram is not None:
+        return gram_rows(result.gram)
+    d = result.n_features
+    return [
+        ("Input", f"scores of {plural(len(result.eigenvalues), 'component')}"),
+        ("Samples", f"n = {result.n_samples:,}"),
+        ("Features", "not given" if d is None else f"d = {d:,}"),
+    ]
+
+
+def gram_title(gram: Gram) -> str:
+    return f"Gram matrix, {gram.n_samples:,} × {gram.n_samples:,}"
+
+
+def gram_rows(gram: Gram) -> Rows:
+    origin = gram.origin
+    name = origin.name + (f", variable {origin.variable!r}" if origin.variable else "")
+    reason = f" ({origin.sample_dim_reason})" if origin.sample_dim_reason else ""
+    rows = [
+        ("Input", name),
+        ("Samples", f"n = {gram.n_samples:,} along {origin.sample_dim!r}{reason}"),
+        ("Features", _features(gram)),
+    ]
+    left_out = [f"{plural(n, 'feature')} {why}" for why, n in origin.left_out.items() if n]
+    rows += _under("Left out", left_out)
+    if gaps := int(gram.gaps.sum()):
+        share = 100 * gaps / (gram.n_samples * gram.n_features)
+        amount = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
+        rows.append(("Gaps", f"{plural(gaps, 'value')} ({amount}) filled with the feature's mean"))
+    rows.append(("Prepared", ", ".join(_preparation(origin.settings))))
+    notes = list(origin.notes)
+    if origin.unsettled:
+        notes.append(f"The terms of this sum differ in {listing(origin.unsettled)}.")
+    return rows + _under("Notes", notes)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _features(gram: Gram) -> str:
+    text = f"d = {gram.n_features:,}"
+    if left_out := sum(gram.origin.left_out.values()):
+        text += f" of {gram.n_features + left_out:,}"
+    if dims := gram.origin.feature_dims:
+        text += f" ({', '.join(f'{name}: {size}' for name, size in dims.items())})"
+    return text + (f", {gram.n_constant:,} of them constant" if gram.n_constant else "")
+
+
+def _preparation(settings: Mapping[str, Any]) -> list[str]:
+    """The keywords that were used, as typed; centring and scaling are stated either way."""
+    scale = settings.get("scale")
+    steps = [
+        "centred" if settings.get("center", True) else "not centred",
+        f"scaled ({scale})" if isinstance(scale, str) else "scaled" if scale else "not scaled",
+    ]
+    if settings.get("precision") == "single":
+        steps.append("single precision")
+    if settings.get("missing") == "drop":
+        steps.append("features with gaps dropped")
+    keywords = ("level", "select", "mask", "max_missing", "min_maf", "min_std")
+    for key in (*keywords, "normalize", "transform", "weights"):
+        if (value := settings.get(key)) is not None:
+            steps.append(f"{key}={value}")
+    if settings.get("samples") is not None:
+        steps.append("chosen samples only")
+    return steps
+
+
+def _under(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:
+    return [("" if index else label, text) for index, text in enumerate(texts)]
+
+
+def _layout(title: str, rows: Rows, warnings: Sequence[str]) -> str:
+    width = max((len(label) for label, _ in rows), default=0)
+    lines = [title, *(f"  {label:<{width}}  {text}" for label, text in rows)]
+    return "\n".join([*lines, *(f"Warning: {sentence}" for sentence in warnings)])
