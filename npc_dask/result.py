@@ -89,11 +89,16 @@ class Result:
             raise InputError(f"k is {k!r}: give a whole number from 0 to the rank, {rank:,}.")
         return self._spectrum.residual_lengths(k)
 
-    def count_by_alpha(self, alphas: Iterable[float] | None = None) -> pd.DataFrame:
-        """The count at each alpha (by default 0.01 to 0.9), with a column for each test."""
+    def count_by_alpha(
+        self, alphas: Iterable[float] | None = None, *, rivals: bool = False
+    ) -> pd.DataFrame:
+        """The count at each alpha (by default 0.01 to 0.9), with a column for each test.
+
+        `rivals` adds "kritchman_nadler" and "passemier_yao", with alpha as their level.
+        """
         from npc_dask.stability import count_by_alpha
 
-        return count_by_alpha(self, alphas)
+        return count_by_alpha(self, alphas, rivals)
 
     def stability(self, *, runs: int = 50, fraction: float = 0.8, seed: int = 0) -> pd.DataFrame:
         """The counts in random subsets of the samples: a row a run, a column an estimate.

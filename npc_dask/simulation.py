@@ -148,7 +148,8 @@ class Model:
         """σ_i z_ij, as samples × components."""
         m = self.n_components
         strengths = self.s * np.sqrt(1 + self.g * np.arange(m - 1, -1, -1))
-        return self._draw(np.random.default_rng([self.seed, 0]), (self.shape[0], m)) * strengths
+        draws = self._draw(np.random.default_rng([self.seed, 0]), self.shape[0] * m)
+        return draws.reshape(self.shape[0], m) * strengths
 
     def block(self, index: tuple[slice, ...]) -> np.ndarray:
         """The values of one Dask chunk."""
@@ -194,16 +195,21 @@ class Model:
         for row, sample in zip(out, samples, strict=True):
             state["state"]["state"] = starts[sample]
             stream.state = state
-            noise = self._draw(rng, (width,))
+            noise = self._draw(rng, width)
             if spread is not None:
                 noise = dct(noise * spread, type=4, norm="ortho")
             noise += np.einsum("i,ip->p", scores[sample], loadings)
             row[:] = noise[part]
 
-    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        if self.distribution == "normal":
-            return rng.standard_normal(shape, dtype=np.float32)
-        return rng.standard_t(3, shape) / math.sqrt(3)
+    def _draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        if self.distribution == "t3":
+            return rng.standard_t(3, count) / math.sqrt(3)
+        # Box–Muller uses the vector units, and is over twice as fast as standard_normal.
+        pairs = rng.random((2, (count + 1) // 2), dtype=np.float32)
+        radius, angle = np.sqrt(-2 * np.log(1 - pairs[0])), pairs[1] * math.tau
+        np.multiply(radius, np.cos(angle), out=pairs[0])
+        np.multiply(radius, np.sin(angle), out=pairs[1])
+        return pairs.reshape(-1)[:count]
 
     def _cosines(self, width: int) -> np.ndarray:
         """One row a component: orthogonal, and of mean square 1."""

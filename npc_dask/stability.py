@@ -11,16 +11,18 @@ import pandas as pd
 
 from npc_dask.errors import InputError
 from npc_dask.stats.methods import METHODS, Counter
-from npc_dask.stats.search import Search, check_alpha
+from npc_dask.stats.rivals import kritchman_nadler, passemier_yao
+from npc_dask.stats.search import Count, Search, check_alpha
 from npc_dask.stats.skewness import MIN_SAMPLES, TESTS, Test
 
 if TYPE_CHECKING:
+    from npc_dask.gram import Gram
     from npc_dask.result import Result
 
 ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
-def count_by_alpha(result: Result, alphas: Iterable[float] | None) -> pd.DataFrame:
+def count_by_alpha(result: Result, alphas: Iterable[float] | None, rivals: bool) -> pd.DataFrame:
     """See `Result.count_by_alpha`."""
     levels: list[Any] = list(ALPHAS if alphas is None else np.ravel(_listed(alphas)).tolist())
     for alpha in levels:
@@ -33,16 +35,16 @@ def count_by_alpha(result: Result, alphas: Iterable[float] | None) -> pd.DataFra
             known = p_values[~np.isnan(p_values)].tolist()
             search = Search(result._spectrum, tests[name], result.max_components, known)
             columns[name] = [search.count(alpha).value for alpha in levels]
+    for rule in (kritchman_nadler, passemier_yao) if rivals else ():
+        evidence = _gram_of(result, "The rivals' counts").evidence
+        counts = [result.n_components if result._noise_free else rule(evidence, a) for a in levels]
+        columns[rule.__name__] = [Count(k).at_most(result.max_components).value for k in counts]
     return pd.DataFrame(columns, index=pd.Index(levels, name="alpha", dtype=float), dtype=int)
 
 
 def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataFrame:
     """See `Result.stability`."""
-    gram, n = result.gram, result.n_samples
-    if gram is None:
-        raise InputError(
-            "Subsampling needs a Gram matrix: estimate from the data, not from scores."
-        )
+    gram, n = _gram_of(result, "Subsets"), result.n_samples
     for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} is {value!r}: give a whole number of {least} or more.")
@@ -66,6 +68,12 @@ def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataF
         counter = Counter(evidence.spectrum, evidence, result.max_components, tests)
         rows.append([counter.count(method, result.alpha).value for method in methods])
     return pd.DataFrame(rows, columns=methods, index=pd.RangeIndex(runs, name="run"))
+
+
+def _gram_of(result: Result, purpose: str) -> Gram:
+    if result.gram is None:
+        raise InputError(f"{purpose} need a Gram matrix: estimate from the data, not from scores.")
+    return result.gram
 
 
 def _tests(result: Result) -> dict[str, Test]:

@@ -80,4 +80,7 @@ class Evidence:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum.of(self.matrix)
+        found = Spectrum.of(self.matrix)
+        # On a huge offset the means themselves round, which leaves a component common to all.
+        common = self.centered & (found.vectors.sum(axis=0) ** 2 > self.n_samples / 2)
+        return Spectrum(found.values[~common], found.vectors[:, ~common]) if common.any() else found
