@@ -1,0 +1,190 @@
+"""TIFF files: plain, ImageJ and OME, with any number of pages."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from html import unescape
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npc_dask.errors import InputError, require
+from npc_dask.sources.base import Box, Coord, Reader, Request, Source
+from npc_dask.sources.files import (
+    box_shape,
+    chosen_level,
+    damaged,
+    must_reach,
+    open_file,
+    reading,
+    refuse_options,
+    shape_text,
+)
+from npc_dask.sources.images import with_sample_dim
+from npc_dask.sources.locations import Location, file_stamp
+from npc_dask.sources.raw import RawReader
+
+_DIMS = {"S": "color", "I": "page", "Q": "page", "R": "position"}
+
+
+@dataclass
+class PageReader(Reader):
+    """Decodes whole pages. It knows where each begins, so no read walks the chain of pages."""
+
+    files: list[Location]
+    pages: np.ndarray
+    """Along the leading dimensions: the page's file, and the offset of its directory."""
+    page_shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def read(self, box: Box) -> np.ndarray:
+        leading = self.pages.ndim - 1
+        pages, crop = self.pages[box[:leading]], box[leading:]
+        values = np.empty(box_shape(box), self.dtype)
+        tifffile = _library()
+        for number in np.unique(pages[..., 0]):
+            with _open(self.files[number]) as tiff:
+                for index in product(*map(range, pages.shape[:-1])):
+                    if pages[index][0] == number:
+                        tiff.filehandle.seek(int(pages[index][1]))
+                        page = tifffile.TiffPage(tiff, index=0).asarray(maxworkers=1)
+                        values[index] = page.reshape(self.page_shape)[crop]
+        return values
+
+    def stamp(self, box: Box) -> str:
+        return file_stamp(*self.files)
+
+    def check(self) -> None:
+        for file in self.files:
+            file.must_exist()
+
+
+def tiff_source(location: Location, request: Request) -> Source:
+    refuse_options(request, location, but=("level",))
+    return with_sample_dim(describe_tiff(location, request), request)
+
+
+def describe_tiff(location: Location, request: Request, *, alone: bool = False) -> Source:
+    """The file's image. `alone` ignores the other files that OME metadata may draw on."""
+    with _open(location) as tiff:
+        _must_be_whole(tiff, location)
+        if alone and len(set(re.findall('FileName="([^"]*)"', tiff.ome_metadata or ""))) > 1:
+            tiff.is_ome = False
+        # Writing page by page, or position by position, leaves each a series of its own.
+        series = [one for one in tiff.series if not one.keyframe.is_reduced] or tiff.series
+        level = chosen_level(request, [one.shape for one in series[0].levels], location)
+        series = [one.levels[min(level, len(one.levels) - 1)] for one in series]
+        _must_be_alike(series, location)
+        first = series[0]
+        axes, shape = first.axes, tuple(first.shape)
+        if len(series) > 1:
+            axes, shape = "I" + axes, (len(series), *shape)
+        dtype, chunks = first.dtype, None
+        reader: Reader
+        if len(series) == 1 and first.dataoffset is not None and not first.is_multifile:
+            dtype = dtype.newbyteorder(tiff.byteorder)
+            must_reach(location, "TIFF", first.dataoffset + first.nbytes)
+            reader = RawReader(location, "TIFF", first.dataoffset, shape, dtype)
+        else:
+            reader = _page_reader(series, shape, tiff, location)
+            chunks = (1,) * (len(shape) - len(reader.page_shape)) + reader.page_shape
+        dims = _dims(axes)
+        return Source(
+            name=str(location),
+            data=reader,
+            dims=dims,
+            shape=shape,
+            dtype=dtype,
+            chunks=chunks,
+            coords=_channels(tiff.ome_metadata, dict(zip(dims, shape, strict=True))),
+        )
+
+
+def _library() -> Any:
+    return require("tifffile", "images", "Reading TIFF")
+
+
+@contextmanager
+def _open(location: Location) -> Iterator[Any]:
+    tifffile = _library()
+
+    # tifffile logs damage and carries on; here damage is looked for, and is an error.
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(drop)
+    try:
+        with (
+            reading(location, "TIFF"),
+            open_file(location) as file,
+            tifffile.TiffFile(file) as tiff,
+        ):
+            yield tiff
+    finally:
+        logger.removeFilter(drop)
+
+
+def _must_be_whole(tiff: Any, location: Location) -> None:
+    """tifffile would take the pages before a break in their chain for the whole file."""
+    n_pages = len(tiff.pages)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    if not n_pages or tiff.filehandle.read(tiff.tiff.offsetsize) != struct.pack(
+        tiff.tiff.offsetformat, 0
+    ):
+        raise damaged(location, "TIFF", f"it breaks off after {n_pages:,} pages")
+    if tiff.is_imagej and n_pages == 1:
+        # A large ImageJ stack describes only its first page.
+        page, n_images = tiff.pages.first, (tiff.imagej_metadata or {}).get("images", 1)
+        if page.is_final and n_images > page.samplesperpixel:
+            must_reach(location, "TIFF", page.dataoffsets[0] + n_images * page.nbytes)
+
+
+def _must_be_alike(series: list[Any], location: Location) -> None:
+    kinds = [f"{shape_text(one.shape)} ({one.dtype})" for one in series]
+    for one, kind in zip(series, kinds, strict=True):
+        if kind != kinds[0]:
+            raise InputError(
+                f"What begins at page {np.ravel(one.keyframe.index)[0] + 1:,} of {location} is "
+                f"{kind}, but the rest begins as {kinds[0]}: give images of one size and type."
+            )
+
+
+def _page_reader(
+    series: list[Any], shape: tuple[int, ...], tiff: Any, location: Location
+) -> PageReader:
+    files: dict[Location, int] = {}
+    ends: dict[Location, int] = {}
+    places = []
+    for page in (page for one in series for page in one):
+        if page is None:
+            raise damaged(location, "TIFF", "a page or a file that its metadata lists is missing")
+        file = location if page.parent is tiff else Location.of(Path(page.parent.filehandle.path))
+        places.append((files.setdefault(file, len(files)), page.offset))
+        extents = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+        ends[file] = max(ends.get(file, 0), *extents)
+    for file, end in ends.items():
+        must_reach(file, "TIFF", end)
+    size = series[0].keyframe.size
+    leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) == size)
+    pages = np.array(places, np.int64).reshape(*shape[:leading], 2)
+    return PageReader(list(files), pages, shape[leading:], series[0].dtype)
+
+
+def _dims(axes: str) -> tuple[str, ...]:
+    names = [_DIMS.get(axis, axis.lower()) for axis in axes]
+    return tuple(f"{name}_{i}" if name in names[:i] else name for i, name in enumerate(names))
+
+
+def _channels(ome_xml: str | None, sizes: dict[str, int]) -> dict[str, Coord]:
+    names = re.findall(r'<(?:\w+:)?Channel\b[^>]*\sName="([^"]*)"', ome_xml or "")
+    names = list(dict.fromkeys(map(unescape, names)))
+    return {"c": Coord(("c",), np.array(names))} if len(names) == sizes.get("c") else {}
