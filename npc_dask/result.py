@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -22,6 +23,7 @@ from npc_dask.storage import load_dataset, save_dataset
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 LEFTOVER = "leftover_length"
@@ -192,17 +194,46 @@ class Result:
             dataset[LEFTOVER] = ("sample", self._spectrum.leftover)
         save_dataset(dataset, path, "result", FORMAT_VERSION, overwrite=overwrite)
 
-    def plot(self, **options: Any) -> Any:
-        """Draw the p-values, the scree plot and the residual lengths."""
+    def plot(self, *, k: int | None = None) -> Figure:
+        """Draw the p-values, the scree plot, and the residual lengths at 0 and at `k`.
+
+        `k` is the count unless given. `npc_dask.plots` has these and other plots singly.
+        """
         from npc_dask.report.plots import overview
 
-        return overview(self, **options)
+        return overview(self, k=k)
 
-    def to_html(self, path: PathLike | None = None, **options: Any) -> Any:
-        """Write the report as one file that needs no network."""
+    def to_html(
+        self,
+        path: PathLike | None = None,
+        *,
+        color: str | None = None,
+        labels: pd.DataFrame | PathLike | None = None,
+        loadings: xr.DataArray | None = None,
+        overwrite: bool = False,
+    ) -> str | None:
+        """Write the report as one file that needs no network, or return it if there is no path.
+
+        `labels` is a table of sample annotations or its file, and `color` names the annotation
+        that colours the scores. `loadings` adds eigen-images or maps, and computes them.
+        """
+        from npc_dask.analysis import compare_gram
         from npc_dask.report.page import write_report
+        from npc_dask.sources.table_annotations import read_annotations
 
-        return write_report(self, path, **options)
+        rivals = None
+        if self.gram is not None:
+            rivals = compare_gram(self.gram, alpha=self.alpha, max_components=self.max_components)
+        page = write_report(
+            self,
+            path,
+            color=color,
+            labels=read_annotations(labels) if isinstance(labels, str | os.PathLike) else labels,
+            loadings=loadings,
+            rivals=rivals,
+            overwrite=overwrite,
+        )
+        return page if path is None else None
 
     def __repr__(self) -> str:
         from npc_dask.report.text import result_summary

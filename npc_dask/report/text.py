@@ -79,11 +79,16 @@ def answer_rows(result: Result) -> Rows:
     estimates = (f"{method} {estimate_phrase(result, method)}" for method in result.estimates)
     rows = [("Estimates", ", ".join(estimates))]
     if count := result.n_components:
-        share = result.eigenvalues[:count].sum() / total_variance(result)
-        # Rounding must not turn "nearly all" into "all".
-        percent = f"{share:.1%}" if share < 0.9995 or result._noise_free else "over 99.9%"
-        rows.append(("Variance", f"{percent} in the first {plural(count, 'component')}"))
+        first = "component" if count == 1 else f"{count:,} components"
+        rows.append(("Variance", f"{share_phrase(result)} in the first {first}"))
     return rows
+
+
+def share_phrase(result: Result) -> str:
+    """The share of the variance in the counted components."""
+    share = result.eigenvalues[: result.n_components].sum() / total_variance(result)
+    # Rounding must not turn "nearly all" into "all".
+    return "over 99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
 
 
 def total_variance(result: Result) -> float:

@@ -1,0 +1,73 @@
+"""What all plots share: axes, a colour-blind safe palette, and users' words kept as text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from npc_dask.errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, without the yellow that vanishes on white.
+COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+MARKERS = "o^sDvPX"
+GREY, PALE = "#666666", "#bbbbbb"
+PANEL_SIZE = (5.0, 3.6)
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties under which $x_$ is those four characters."""
+
+
+def new_figure(size: tuple[float, float] = PANEL_SIZE) -> Figure:
+    """A figure that pyplot knows, so that notebooks and ``plt.show()`` show it."""
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes_for(ax: Axes | None, size: tuple[float, float] = PANEL_SIZE) -> Axes:
+    ax = new_figure(size).add_subplot() if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def style_of(index: int) -> dict[str, Any]:
+    """A colour and a marker. Neighbours differ in both, and the first 49 pairs are distinct."""
+    lap, place = divmod(index, len(COLORS))
+    return {"color": COLORS[place], "marker": MARKERS[(place + lap) % len(MARKERS)]}
+
+
+def dot_style(n: int) -> dict[str, Any]:
+    """Smaller and fainter dots as there are more of them."""
+    return {
+        "s": min(36.0, max(5.0, 300 / n**0.5)),
+        "alpha": 0.85 if n <= 300 else 0.6,
+        "linewidths": 0,
+        "rasterized": n > 1000,
+    }
+
+
+def short(words: object, limit: int = 24) -> str:
+    """One printable line. The middle goes, since labels often differ only at an end."""
+    line = "".join(letter if letter.isprintable() else " " for letter in str(words))
+    half = (limit - 1) // 2
+    return line if len(line) <= limit else f"{line[:half]}…{line[-half:]}"
+
+
+def set_title(ax: Axes, words: str) -> None:
+    ax.set_title(words, fontsize="medium", **LITERAL)
+
+
+def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
+    # The words go in afterwards: a legend would drop those that start with an underscore.
+    options = {"fontsize": "small", "frameon": False, **options}
+    legend = ax.legend(handles, ["label"] * len(labels), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
+    legend.get_title().set(**LITERAL)
+    return legend
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])

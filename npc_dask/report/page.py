@@ -1,0 +1,184 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+from __future__ import annotations
+
+import platform
+import warnings
+from dataclasses import replace
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+from npc_dask.errors import NpcWarning
+from npc_dask.outputs import PathLike, check_output, whole_output
+from npc_dask.report import gallery, text
+from npc_dask.report.annotations import check_color, join_quietly
+from npc_dask.report.loadings import check_loadings
+from npc_dask.report.notebook import as_text, rows_html, warnings_html
+from npc_dask.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from npc_dask.result import Result
+
+LIBRARIES = ("numpy", "scipy", "dask", "distributed", "xarray", "zarr", "pandas", "matplotlib")
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+RULES = {
+    "triples": "Right skew of the residual lengths, judged from triples of samples.",
+    "dagostino": "Right skew of the residual lengths, judged from their third moment.",
+    "normality": "Residual lengths that are not normal.",
+    "robust": "Eigenvalues above the noise, which may differ between samples.",
+    "kritchman_nadler": "Eigenvalues above those of uniform, independent noise.",
+    "passemier_yao": "Gaps between eigenvalues wider than those of such noise.",
+    "bai_ng": "An information criterion.",
+    "leek": "A threshold on which growing sets of features agree.",
+    "gavish_donoho": "Singular values above a multiple of their median.",
+    "variance": "Enough components for 80% of the variance.",
+    "elbow": "The bend of the scree plot.",
+}
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+  max-width: 62rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; overflow-wrap: break-word }
+h1 { font-size: 2.2rem; line-height: 1.2; margin: 0 }
+h2 { font-size: 1.25rem; margin: 2.2rem 0 .8rem; border-bottom: 1px solid #ddd }
+header > p:first-of-type { margin: .2rem 0 1rem }
+header > p:first-of-type, figcaption, footer { color: #555 }
+figcaption, footer { font-size: .875rem }
+footer { margin-top: 2.5rem }
+.grid { display: grid; gap: 1.2rem 1.5rem;
+  grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
+.small { grid-template-columns: repeat(auto-fill, minmax(min(17rem, 100%), 1fr)) }
+figure { margin: 0; break-inside: avoid }
+img { width: 100%; display: block }
+table { border-collapse: collapse }
+.rivals :is(th, td) { padding: .25rem .6rem; border-bottom: 1px solid #eee; text-align: left;
+  vertical-align: top }
+.rivals :is(th, td):nth-child(2) { text-align: right }
+.rivals tbody th { font-weight: inherit }
+.chosen { font-weight: bold; background: #0072b214 }
+pre { background: #f5f5f5; padding: .8rem; max-height: 24rem; overflow: auto;
+  white-space: pre-wrap }
+@media (max-width: 30rem) { body { font-size: 14px } .rivals :is(th, td) { padding: .25rem } }
+"""
+
+
+def write_report(
+    result: Result,
+    path: PathLike | None = None,
+    *,
+    color: str | None = None,
+    labels: pd.DataFrame | None = None,
+    loadings: xr.DataArray | None = None,
+    rivals: pd.DataFrame | None = None,
+    overwrite: bool = False,
+) -> str:
+    """The page, which is also written to `path` if there is one. `rivals` is from `compare`."""
+    gallery.check_drawing()
+    if path is not None:
+        check_output(path, overwrite=overwrite)
+    if loadings is not None:
+        check_loadings(loadings)
+    annotations, doubts = join_quietly(result.samples, result.annotations, labels)
+    check_color(color, annotations)
+    for sentence in doubts:
+        warnings.warn(sentence, NpcWarning, stacklevel=2)
+    result = replace(result, annotations=annotations)
+    sections = {
+        "The evidence": gallery.evidence_figures(result),
+        "Scores": warnings_html(doubts) + gallery.score_figures(result, color),
+        "Loadings": "" if loadings is None else gallery.loading_figures(loadings),
+        "Other methods": "" if rivals is None else _rivals_table(result, rivals),
+        "What was read": rows_html(text.input_rows(result)),
+        "Settings and versions": f"<pre>{as_text(_call(result))}</pre><p>{_versions()}</p>",
+    }
+    page = _page(result, {title: body for title, body in sections.items() if body})
+    if path is not None:
+        with whole_output(path, overwrite=overwrite) as draft:
+            draft.write_text(page, encoding="utf-8", errors="replace")
+    return page
+
+
+def _page(result: Result, sections: dict[str, str]) -> str:
+    count = text.count_phrase(result)
+    name = as_text("scores" if result.gram is None else result.gram.origin.name)
+    body = "\n".join(
+        f"<section><h2>{title}</h2>\n{content}</section>" for title, content in sections.items()
+    )
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<title>{count} in {name}</title>
+<style>{STYLE}</style>
+</head>
+<body>
+<header><h1>{count}</h1>
+<p>in {name} ({as_text(text.method_phrase(result))})</p>
+{warnings_html(result.warnings)}
+{rows_html(text.answer_rows(result))}</header>
+<main>
+{body}
+</main>
+<footer>The skewness tests are those of Jung, Lee &amp; Ahn (2018), “On the number of principal
+components in high dimensions”, Biometrika.</footer>
+</body>
+</html>
+"""
+
+
+def _rivals_table(result: Result, rivals: pd.DataFrame) -> str:
+    counts = {name: f"{count:,}" for name, count in rivals["n_components"].dropna().items()}
+    notes = dict(rivals["note"]) if "note" in rivals else {}
+    # The result may know what the table does not: a user's own test, or Leek's count.
+    if result.method not in counts:
+        counts[result.method] = text.estimate_phrase(result, result.method)
+        notes[result.method] = ""
+    rows = []
+    for method in dict.fromkeys([*rivals.index, result.method]):
+        about = f"{RULES.get(method, 'Your own test.')} {notes.get(method, '')}"
+        row = '<tr class="chosen">' if method == result.method else "<tr>"
+        rows.append(
+            f'{row}<th scope="row">{as_text(method)}</th><td>{counts.get(method, "–")}</td>'
+            f"<td>{as_text(about.strip())}</td></tr>"
+        )
+    return (
+        '<table class="rivals"><thead><tr><th>method</th><th>count</th><th>what it goes by</th></tr></thead>'
+        f"<tbody>{''.join(rows)}</tbody></table>"
+    )
+
+
+def _call(result: Result) -> str:
+    """The Python call that gives this result. What only the user has stands as "..."."""
+    keywords: dict[str, Any] = {"alpha": result.alpha, "method": result.method}
+    keywords["max_components"] = result.max_components
+    described = {} if result.method in text.METHOD_TITLES else {"method": result.method}
+    if result.gram is None:
+        lines = ["npc_dask.estimate_from_scores(", "    scores,"]
+        keywords["n_features"] = result.n_features
+        if result._spectrum.leftover is not None:
+            described["leftover"] = keywords["leftover"] = "as given"
+    else:
+        origin = result.gram.origin
+        lines = ["npc_dask.estimate(", f"    data,  # {origin.name}"]
+        keywords |= origin.settings
+        described |= dict.fromkeys(origin.unsettled, "differs between the terms of the sum")
+        for key in ("mask", "weights"):
+            if keywords.get(key) not in (None, "autosomes"):
+                described.setdefault(key, keywords[key])
+    lines += [
+        f"    {key}=...,  # {described[key]}" if key in described else f"    {key}={value!r},"
+        for key, value in keywords.items()
+        if value is not None or key in described
+    ]
+    return "\n".join([*(" ".join(line.splitlines()) for line in lines), ")"])
+
+
+def _versions() -> str:
+    versions = [f"npc-dask {__version__}", f"Python {platform.python_version()}"]
+    for library in LIBRARIES:
+        found = next(iter(metadata.distributions(name=library)), None)
+        versions += [f"{library} {found.version}"] if found else []
+    return as_text(f"Written with {', '.join(versions)}.")
