@@ -145,8 +145,8 @@ def _rivals_table(result: Result, rivals: pd.DataFrame) -> str:
             f"<td>{as_text(about.strip())}</td></tr>"
         )
     return (
-        '<table class="rivals"><thead><tr><th>method</th><th>count</th><th>what it goes by</th></tr></thead>'
-        f"<tbody>{''.join(rows)}</tbody></table>"
+        '<table class="rivals"><thead><tr><th>method</th><th>count</th><th>what it goes by</th>'
+        f"</tr></thead><tbody>{''.join(rows)}</tbody></table>"
     )
 
 
