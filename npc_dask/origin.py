@@ -31,6 +31,8 @@ class Origin:
     warnings: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     """The keywords of `compute_gram` that decide the matrix. Never credentials."""
+    library_size: float | None = None
+    """What every sample's total became under normalize="total"."""
     unsettled: list[str] = field(default_factory=list)
     """The settings in which the terms of a sum differ."""
 

@@ -59,31 +59,41 @@ def stored_kind(path: PathLike, storage_options: Mapping[str, Any] | None = None
         return None
 
 
-def load_dataset(
-    path: PathLike,
-    newest: Mapping[str, int],
-    storage_options: Mapping[str, Any] | None = None,
+def open_dataset(
+    path: PathLike, storage_options: Mapping[str, Any] | None = None, **how: Any
 ) -> xr.Dataset:
-    """Read a saved data set of one of the kinds in `newest`, which gives their latest versions."""
+    """Open what `write_dataset` wrote."""
     import xarray as xr
 
     from npc_dask.sources.zarr_reader import open_node, refuse_pickles
 
     location = Location.of(path, storage_options)
     location.must_exist()
+    if _is_netcdf(path):
+        require("netCDF4", "netcdf", "Reading NetCDF")
+        return xr.open_dataset(location.path, engine="netcdf4", **how)
+    group = open_node(location)
+    refuse_pickles(group)
+    return xr.open_dataset(group.store, engine="zarr", consolidated=False, **how)  # type: ignore[arg-type]
+
+
+def load_dataset(
+    path: PathLike,
+    newest: Mapping[str, int],
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Read a saved data set of one of the kinds in `newest`, which gives their latest versions."""
+    location = Location.of(path, storage_options)
+    location.must_exist()
     kind = stored_kind(path, storage_options)
     if kind not in newest:
-        raise InputError(
-            f"{location} is not a saved {next(iter(newest))}: give a path that its save() wrote."
-        )
+        loader = {"result": "load_result", "Gram matrix": "load_gram"}.get(kind or "")
+        cure = f"read it with {loader}()" if loader else "give a path that its save() wrote"
+        raise InputError(f"{location} is not a saved {next(iter(newest))}: {cure}.")
     damaged = f"{location} is damaged or incomplete: copy it again or compute it anew."
     try:
-        if _is_netcdf(path):
-            dataset = xr.load_dataset(location.path, engine="netcdf4")
-        else:
-            group = open_node(location)
-            refuse_pickles(group)
-            dataset = xr.load_dataset(group.store, engine="zarr", consolidated=False)  # type: ignore[arg-type]
+        with open_dataset(path, storage_options) as dataset:
+            dataset.load()
     except NpcError:
         raise
     except Exception as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-LOUDEST = 64
+LOUDEST = 256
 
 
 @dataclass
@@ -21,17 +21,21 @@ class Sums:
             if name not in self.arrays:
                 self.arrays[name] = values.copy()
             elif name == "loudest":
-                self.arrays[name] = loudest_of(self.arrays[name], values)
+                if values.size:
+                    self.arrays[name] = loudest_of(self.arrays[name], values)
             else:
                 self.arrays[name] += values
         return self
 
-    def count(self, name: str, number: int) -> None:
-        if number:
-            self.add(Sums({name: np.array(number, dtype=np.int64)}))
-
     def counted(self, name: str) -> int:
         return int(self.arrays.get(name, 0))
+
+    def loudness_to_beat(self) -> float:
+        """The sum of squares at or below which a further feature is not among the loudest."""
+        loudest = self.arrays.get("loudest")
+        if loudest is None or loudest.shape[1] < LOUDEST:
+            return 0.0
+        return float(loudest[:, -1] @ loudest[:, -1])
 
     def __sizeof__(self) -> int:
         """Dask's workers go by this when they manage memory."""
@@ -44,6 +48,15 @@ def loudest_of(*groups: np.ndarray) -> np.ndarray:
     power = np.einsum("ij,ij->j", columns, columns)
     order = np.argsort(-power, kind="stable")[:LOUDEST]
     return columns[:, order[power[order] > 0]]
+
+
+def symmetrize(matrix: np.ndarray, step: int = 256) -> np.ndarray:
+    """Replace a matrix with its symmetric part, in place."""
+    for start in range(0, len(matrix), step):
+        band, rest = slice(start, start + step), slice(start, None)
+        mean = (matrix[band, rest] + matrix[rest, band].T) / 2
+        matrix[band, rest], matrix[rest, band] = mean, mean.T
+    return matrix
 
 
 def double_center(matrix: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.arrays import ArrayReader, array_source
 from npc_dask.sources.base import Box, Coord, Encoding, Reader, Request, Source
+from npc_dask.sources.view import Wrapper
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -91,7 +92,7 @@ def labelled_source(
     dtype, encoding = np.dtype(variable.dtype), _encoding(variable)
     if dtype.kind == "i" and str(variable.attrs.get("_Unsigned")).lower() == "true":
         dtype = np.dtype(f"u{dtype.itemsize}")
-        data = _Unsigned(data, dtype) if isinstance(data, Reader) else data.astype(dtype)
+        data = _Unsigned(data) if isinstance(data, Reader) else data.astype(dtype)
         wrapped = tuple(value % 256**dtype.itemsize for value in encoding.missing)
         encoding = replace(encoding, missing=wrapped)
     return Source(
@@ -141,21 +142,12 @@ class _OnDisk(ArrayReader):
     workspace = 3.0
 
 
-class _Unsigned(Reader):
+class _Unsigned(Wrapper):
     """Classic NetCDF has no unsigned integers, so it keeps them in signed ones."""
 
-    def __init__(self, signed: Reader, dtype: np.dtype) -> None:
-        self.signed, self.dtype = signed, dtype
-        self.workspace, self.in_memory = signed.workspace + 1, signed.in_memory
-
     def read(self, box: Box) -> np.ndarray:
-        return self.signed.read(box).astype(self.dtype)
-
-    def stamp(self, box: Box) -> str:
-        return self.signed.stamp(box)
-
-    def check(self) -> None:
-        self.signed.check()
+        signed = self.inner.read(box)
+        return signed.view(signed.dtype.str.replace("i", "u"))
 
 
 @dataclass(frozen=True)

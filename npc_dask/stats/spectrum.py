@@ -68,7 +68,7 @@ class Evidence:
     gaps: np.ndarray | None = None
     """How many of each sample's values were missing and filled with the feature's mean."""
     loudest: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    """Samples × at most 64 columns of X: those with the largest sums of squares, largest first."""
+    """Samples × at most 256 columns of X: those with the largest sums of squares, largest first."""
 
     @property
     def n_samples(self) -> int:

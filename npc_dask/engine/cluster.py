@@ -1,0 +1,98 @@
+"""Finding the client, and checking its cluster before a pass."""
+
+from __future__ import annotations
+
+import pkgutil
+import sys
+from typing import TYPE_CHECKING, Any
+
+from npc_dask.errors import InputError, NpcError
+from npc_dask.sources.base import Reader
+from npc_dask.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+WORKER_WAIT = 600.0
+"""Seconds. A batch queue may take a while to start the first worker."""
+
+
+def client_to_use(given: Any) -> Client | None:
+    """The client that was passed, or else the current one, or None for local threads."""
+    # Nobody can hold a client without having imported distributed, which is slow to load.
+    distributed = sys.modules.get("distributed")
+    if given is not None:
+        if distributed is None or not isinstance(given, distributed.Client):
+            raise InputError(f"client is {given!r}: give a distributed.Client, or leave it out.")
+        if given.status != "running":
+            raise InputError(f"The client is {given.status}: give one that is connected.")
+        return given
+    if distributed is None:
+        return None
+    import dask.config
+
+    # A client sets this to its own name; any other setting is the user's later choice.
+    if dask.config.get("scheduler", None) not in (None, "dask.distributed", "distributed"):
+        return None
+    try:
+        return distributed.Client.current()
+    except ValueError:
+        return None
+
+
+def wait_for_workers(client: Client, seconds: float) -> None:
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except TimeoutError:
+        raise NpcError(
+            f"No worker joined the cluster within {seconds:g} seconds: look at the workers' logs "
+            "or the queue, or wait longer."
+        ) from None
+
+
+def check_versions(client: Client) -> None:
+    """The scheduler unpickles the graph, so it needs this package as the workers do."""
+    # A function of the standard library, which any of them can run.
+    question = (pkgutil.resolve_name, "npc_dask.version:__version__")
+    versions = {
+        f"Worker {at}": found for at, found in client.run(*question, on_error="return").items()
+    }
+    try:
+        versions["The scheduler"] = client.run_on_scheduler(*question)
+    except ImportError as error:
+        versions["The scheduler"] = error
+    for who, found in versions.items():
+        if found != __version__ and not isinstance(found, OSError):  # a lost worker is no fault
+            has = f"npc-dask {found}" if isinstance(found, str) else "no npc-dask"
+            raise NpcError(f"{who} has {has}: install version {__version__} there, as here.")
+
+
+def check_access(client: Client, reader: Reader, name: str) -> None:
+    import cloudpickle
+
+    try:
+        # Sent as bytes, so that a library that a worker lacks fails inside the check.
+        parcel = cloudpickle.dumps(reader)
+    except Exception:
+        raise InputError(f"{name} cannot be sent to workers: pass its path instead.") from None
+    for worker, fault in client.run(_fault_in, parcel, on_error="ignore").items():
+        if fault:
+            raise InputError(
+                f"Worker {worker} cannot read {name} ({fault}): put the data where every worker "
+                "sees it at this path, and install the same libraries there."
+            )
+
+
+def _fault_in(parcel: bytes) -> str | None:
+    import pickle
+    from concurrent.futures import ThreadPoolExecutor
+
+    try:
+        # Readers may block on event loops of their own, which the worker's thread must not.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lambda: pickle.loads(parcel).check()).result()
+    except Exception as error:
+        return (
+            str(error).partition(": ")[0] if isinstance(error, NpcError) else type(error).__name__
+        )
+    return None

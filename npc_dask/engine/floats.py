@@ -1,0 +1,127 @@
+"""The general path: a panel prepared in float64."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npc_dask.engine.preparation import (
+    Buffer,
+    Panel,
+    Preparation,
+    Verdict,
+    columns_of,
+    decode,
+    judge,
+    sample_with,
+)
+from npc_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A panel's features, ready to multiply. They live in a buffer until the next panel."""
+
+    values: np.ndarray
+    """The kept features."""
+    power: np.ndarray
+    """Their sums of squares."""
+    mean: np.ndarray
+    """Of every feature of the panel, like the verdict."""
+    verdict: Verdict
+    sample_gaps: np.ndarray | None
+
+    def columns(self, wanted: np.ndarray) -> np.ndarray:
+        return self.values[:, wanted]
+
+
+def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
+    n = preparation.n
+    values = decode(panel.values, preparation, buffer)
+    ones = np.ones(n)
+    total = ones @ values
+    gaps = holes = None
+    present = np.ones(values.shape[1], bool)
+    # A NaN or an infinity shows in its feature's total, so clean data is never searched.
+    if not np.isfinite(total).all():
+        missing = np.isnan(values)
+        gaps = _column_counts(missing)
+        present = gaps < n
+        values = columns_of(values, present)
+        if gaps[present].any():
+            holes = _Holes(columns_of(missing, present))
+            holes.zero(values)
+            total[present] = ones @ values
+        total[~present] = 0
+        _refuse_infinities(values, total, preparation)
+    mean = total / (n if gaps is None else np.maximum(n - gaps, 1))
+    values -= mean[present]
+    if holes:
+        holes.zero(values)
+    squares = np.zeros_like(mean)
+    squares[present] = _centred_squares(values, mean[present], holes)
+    verdict = judge(preparation, mean, squares, gaps, panel.weights)
+    keep = verdict.keep
+    sample_gaps = holes.per_sample(verdict.gaps_counted[present]) if holes else None
+    values, power = columns_of(values, keep[present]), squares[keep]
+    if not preparation.center:
+        values += mean[keep]
+        power = power + n * mean[keep] ** 2
+    if verdict.factor is not None:
+        values *= verdict.factor[keep]
+        power = power * verdict.factor[keep] ** 2
+    return Prepared(values, power, mean, verdict, sample_gaps)
+
+
+class _Holes:
+    """Where a panel's gaps are. While they are few, positions are faster than the mask."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.mask = mask
+        self.few = positions_of(mask) if np.count_nonzero(mask) < mask.size / 10 else None
+
+    def zero(self, values: np.ndarray) -> None:
+        values[self.few or self.mask] = 0
+
+    def per_sample(self, keep: np.ndarray) -> np.ndarray:
+        if self.few is None:
+            return np.count_nonzero(self.mask & keep, axis=1)
+        rows, columns = self.few
+        return np.bincount(rows[keep[columns]], minlength=len(self.mask))
+
+
+def positions_of(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of true entries: ten times as fast as a 2-D `np.nonzero`."""
+    if mask.flags.c_contiguous:
+        return np.divmod(np.flatnonzero(mask), mask.shape[1])
+    columns, rows = np.divmod(np.flatnonzero(mask.T), mask.shape[0])
+    return rows, columns
+
+
+def _column_counts(mask: np.ndarray) -> np.ndarray:
+    return np.add.reduce(mask.view(np.uint8), axis=0, dtype=np.uint16).astype(np.int64)
+
+
+def _refuse_infinities(values: np.ndarray, total: np.ndarray, preparation: Preparation) -> None:
+    if not np.isfinite(total).all() and np.isinf(values).any():
+        raise InputError(
+            f"{sample_with(np.isinf(values), preparation)} has an infinite value: replace it with "
+            "a number, or with NaN to count it as a gap."
+        )
+
+
+def _centred_squares(values: np.ndarray, mean: np.ndarray, holes: _Holes | None) -> np.ndarray:
+    """Sums of squares, exactly 0 for constant features, whose mean may have been rounded."""
+    n = len(values)
+    squares = np.einsum("ij,ij->j", values, values)
+    suspects = np.flatnonzero(
+        (squares > 0) & (squares <= n * (n * np.finfo(float).eps * mean) ** 2)
+    )
+    if len(suspects):
+        observed = values[:, suspects]
+        if holes:
+            observed[holes.mask[:, suspects]] = np.nan
+        constant = suspects[np.nanmin(observed, axis=0) == np.nanmax(observed, axis=0)]
+        values[:, constant] = squares[constant] = 0
+    return squares
