@@ -13,6 +13,7 @@ from npc_dask.sources.files import damaged, refuse_options
 from npc_dask.sources.locations import Location
 from npc_dask.sources.table_annotations import typed
 from npc_dask.sources.table_layout import Grid, Layout, find_layout
+from npc_dask.sources.table_numbers import is_missing
 from npc_dask.sources.table_records import Records
 from npc_dask.sources.text import read_lines
 
@@ -21,7 +22,8 @@ _DIMS = ("rows", "columns")
 
 def table_source(location: Location, request: Request) -> Source:
     refuse_options(request, location)
-    lines = read_lines(location)
+    doubts: list[str] = []
+    lines = read_lines(location, doubts)
     gct = _take_gct_preamble(lines)
     records = Records(lines, location)
     layout = find_layout(Grid(records), gct[1] if gct else None)
@@ -40,7 +42,7 @@ def table_source(location: Location, request: Request) -> Source:
         coords=coords,
         sample_dim=sample_dim,
         sample_dim_reason=reason,
-        notes=(*_notes(layout, coords), *layout.notes),
+        notes=(*_notes(layout, coords), *layout.notes, *doubts),
         warnings=(*layout.warnings, *_code_warnings(values, location)),
     )
 
@@ -76,7 +78,7 @@ def _coords(layout: Layout, axis: int) -> dict[str, Coord]:
             if axis == 0 and layout.grid.records.rows[line].is_comment and crossing[0]:
                 cells[0] = cells[0].lstrip("#! ")
             coords[dim] = Coord((dim,), np.array(cells, dtype=str))
-        else:
+        elif not all(map(is_missing, cells)):
             name = names[line]
             if not name or name in coords or name in _DIMS:
                 name = f"{name or _DIMS[axis][:-1]}_{line + 1}"

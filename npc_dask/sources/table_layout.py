@@ -24,7 +24,7 @@ _IDENTIFIER = re.compile(
 _ANNOTATION = re.compile(
     r"label|class|target|group|batch|cluster|condition|treatment|diagnosis|status|outcome|"
     r"phenotype|sex|gender|age|replicate|year|month|day|date|time|timestamp|chr|chrom|chromosome|"
-    r"start|end|pos|position|length|pat|mat|gweight|eweight",
+    r"start|end|pos|position|length|pat|mat|gweight|eweight|(grand )?totals?|sum|mean|average",
     re.IGNORECASE,
 )
 _FEWEST_TO_JUDGE = 8
@@ -111,6 +111,7 @@ def find_layout(grid: Grid, declared: tuple[int, int] | None = None) -> Layout:
         for axis in (0, 1):
             layout.heading[axis] = _heading(layout, axis)
         for axis in (0, 1):
+            _drop_spacers(layout, axis)
             _take_numeric_annotations(layout, axis)
     _must_hold_numbers(layout)
     _refuse_stray_words(layout)
@@ -123,13 +124,15 @@ def _count(cells: np.ndarray, layout: Layout, axis: int) -> np.ndarray:
 
 
 def _mostly_words(layout: Layout, axis: int) -> np.ndarray:
-    words, numbers = (
-        _count(cells, layout, axis) for cells in (layout.grid.words, layout.grid.numeric)
-    )
+    grid = layout.grid
+    words, numbers = _count(grid.words, layout, axis), _count(grid.numeric, layout, axis)
     wordy = words > numbers
-    # Amid the data, a line with any number in it is data with stray words.
+    # A line of "below detection" with some numbers is spoilt data. But labels, which stand at the
+    # edges, may include a few numbers, and those in the first line any share of whole ones.
     inside = np.logical_or.accumulate(~wordy) & np.logical_or.accumulate(~wordy[::-1])[::-1]
-    return wordy & ~(inside & (numbers > 1))
+    spoilt = (numbers > 1) & (inside | (numbers > words / 10))
+    spoilt[0] &= (_finite(layout.values(axis, 0)) % 1 > 0).sum() > 1
+    return wordy & ~spoilt
 
 
 def _take_numeric_heading(layout: Layout, axis: int) -> None:
@@ -184,21 +187,22 @@ def _take_numeric_annotations(layout: Layout, axis: int) -> None:
             if _ANNOTATION.fullmatch(name) or _IDENTIFIER.fullmatch(name):
                 layout.data[axis][line] = False
                 continue
-            if doubt := _doubt_about(layout, axis, line, name):
+            values = layout.values(axis, line)
+            if _whole(values) and np.ptp(values) and _others_have_decimals(layout, axis, line):
                 layout.warnings.append(
                     f"In {layout.grid.records.name}, {layout.describe(axis, line, name)} was read "
-                    f"as data, but {doubt}: if it is not data, delete it or name it 'label'."
+                    "as data, but it alone holds whole numbers: if it is not data, delete it or "
+                    "name it 'label'."
                 )
             break
 
 
-def _doubt_about(layout: Layout, axis: int, line: int, name: str) -> str | None:
-    if name.lower() in ("total", "totals", "sum", "mean", "average", "grand total"):
-        return "its name suggests a summary of the others"
-    values = layout.values(axis, line)
-    if _whole(values) and np.ptp(values) and _others_have_decimals(layout, axis, line):
-        return "it alone holds whole numbers"
-    return None
+def _drop_spacers(layout: Layout, axis: int) -> None:
+    """A line with neither a name nor a number is no sample and no feature."""
+    if layout.heading[1 - axis] is not None:
+        unnamed = np.array([not name.strip("-–—=") for name in layout.names(axis)])
+        marks = _count(layout.grid.numeric | layout.grid.words, layout, axis)
+        layout.data[axis] &= ~unnamed | (marks > 0)
 
 
 def _refuse_stray_words(layout: Layout) -> None:

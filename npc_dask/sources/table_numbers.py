@@ -58,14 +58,18 @@ class NumberStyle:
         if any(votes.values()):
             return cls(max(votes, key=votes.__getitem__), certain=True)
         commas = [cell for cell in either if "," in cell]
-        if not either or (delimiter != ";" and not commas):
+        if not either:
             return cls("," if delimiter == ";" else ".")
         if delimiter == ",":
-            doubtful = not whole
-            style = cls(".", certain=True)
+            doubtful = bool(commas) and not whole
+            style = cls(".", certain=bool(commas))
         else:
-            doubtful = len(whole) > len(either) / 10
-            style = cls("," if commas else ".")
+            # Counts with grouped thousands come among whole numbers of up to three digits.
+            digits = max((len(cell.lstrip("+-")) for cell in whole), default=0)
+            doubtful = len(whole) > len(either) / 10 and (
+                digits == 3 or (digits < 3 and bool(commas))
+            )
+            style = cls("," if commas else ".", certain=bool(commas))
         if doubtful:
             raise InputError(
                 f"In {name}, {(commas or either)[0]!r} may have three decimals or a thousands "

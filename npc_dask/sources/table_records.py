@@ -117,7 +117,8 @@ class Records:
                     )
                 # A header may be marked as a comment.
                 keep = fits and record.n_filled >= used - 1 and record.line < plain[0].line
-                keep = keep and self.delimiter != " " and not self._is_title(record, used)
+                is_prose = self.delimiter == " " and record.text.lstrip()[1:2] == " "
+                keep = keep and not is_prose and not self._is_title(record, used)
             elif not rows:
                 keep = (fits or record.n_used == used - 1) and not self._is_title(record, used)
                 if not keep and record.n_used > max(4, used / 2) and self._is_numeric(record):

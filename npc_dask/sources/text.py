@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import importlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from npc_dask.errors import InputError
@@ -31,10 +31,10 @@ def open_decompressed(location: Location) -> Iterator[BinaryIO]:
         yield importlib.import_module(module).open(file) if module else file
 
 
-def read_lines(location: Location) -> list[str]:
+def read_lines(location: Location, notes: list[str] | None = None) -> list[str]:
     """Lines without their endings. The last is empty when the file ends with a line break."""
     with reading(location, "text"), open_decompressed(location) as file:
-        text = _decode(file.read())
+        text = _decode(file.read(), [] if notes is None else notes)
     if "\0" in text:
         raise InputError(f"{location} holds binary data, not text: save it as CSV or TSV.")
     if "\r" in text:
@@ -42,7 +42,7 @@ def read_lines(location: Location) -> list[str]:
     return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, notes: list[str]) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
@@ -51,10 +51,10 @@ def _decode(data: bytes) -> str:
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 8:
             return data.decode(encoding)
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
     # Numbers read alike in every code page; at worst a label is misspelled.
+    notes.append("The file was read as Windows-1252: if labels look wrong, save it as UTF-8.")
+    with suppress(UnicodeDecodeError):
+        return data.decode("cp1252")
     return data.decode("latin-1")

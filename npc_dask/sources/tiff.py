@@ -8,10 +8,9 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import unescape
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -78,34 +77,28 @@ def describe_tiff(location: Location, request: Request, *, alone: bool = False) 
         _must_be_whole(tiff, location)
         if alone and len(set(re.findall('FileName="([^"]*)"', tiff.ome_metadata or ""))) > 1:
             tiff.is_ome = False
-        # Writing page by page, or position by position, leaves each a series of its own.
+        # tifffile would compare only a few pages, and take a smaller one for a lower resolution.
+        tiff.is_uniform = False
+        if tiff.series[0].kind == "generic":
+            pages = [page.aspage() for page in tiff.pages]
+            _must_be_alike([page for page in pages if not page.is_reduced], "Page", location)
         series = [one for one in tiff.series if not one.keyframe.is_reduced] or tiff.series
         level = chosen_level(request, [one.shape for one in series[0].levels], location)
         series = [one.levels[min(level, len(one.levels) - 1)] for one in series]
-        _must_be_alike(series, location)
         first = series[0]
-        axes, shape = first.axes, tuple(first.shape)
-        if len(series) > 1:
-            axes, shape = "I" + axes, (len(series), *shape)
         dtype, chunks = first.dtype, None
         reader: Reader
         if len(series) == 1 and first.dataoffset is not None and not first.is_multifile:
-            dtype = dtype.newbyteorder(tiff.byteorder)
+            axes, shape, dtype = first.axes, first.shape, dtype.newbyteorder(tiff.byteorder)
             must_reach(location, "TIFF", first.dataoffset + first.nbytes)
             reader = RawReader(location, "TIFF", first.dataoffset, shape, dtype)
         else:
-            reader = _page_reader(series, shape, tiff, location)
+            axes, shape, pages = _stack(series, location)
+            reader = _page_reader(pages, shape, tiff, location)
             chunks = (1,) * (len(shape) - len(reader.page_shape)) + reader.page_shape
         dims = _dims(axes)
-        return Source(
-            name=str(location),
-            data=reader,
-            dims=dims,
-            shape=shape,
-            dtype=dtype,
-            chunks=chunks,
-            coords=_channels(tiff.ome_metadata, dict(zip(dims, shape, strict=True))),
-        )
+        coords = _channels(tiff.ome_metadata, dict(zip(dims, shape, strict=True)))
+    return Source(str(location), reader, dims, shape, dtype, chunks, coords=coords)
 
 
 def _library() -> Any:
@@ -148,35 +141,50 @@ def _must_be_whole(tiff: Any, location: Location) -> None:
             must_reach(location, "TIFF", page.dataoffsets[0] + n_images * page.nbytes)
 
 
-def _must_be_alike(series: list[Any], location: Location) -> None:
-    kinds = [f"{shape_text(one.shape)} ({one.dtype})" for one in series]
-    for one, kind in zip(series, kinds, strict=True):
+def _stack(series: list[Any], location: Location) -> tuple[str, tuple[int, ...], list[Any]]:
+    """The axes, shape and pages of all series as one. Each call of a writer may begin a series."""
+    first, pages = series[0], [page for one in series for page in one]
+    if any(page is None for page in pages):
+        raise damaged(location, "TIFF", "a page or a file that its metadata lists is missing")
+    if len(series) == 1:
+        return first.axes, first.shape, pages
+    parts = series
+    if all(one.axes.removesuffix(one.keyframe.axes) in ("", "I", "Q") for one in series):
+        pages.sort(key=lambda page: page.treeindex)
+        parts = [page.keyframe for page in pages]
+    _must_be_alike(parts, "Series" if parts is series else "Page", location)
+    return "I" + parts[0].axes, (len(parts), *parts[0].shape), pages
+
+
+def _must_be_alike(parts: list[Any], noun: str, location: Location) -> None:
+    kinds = [f"{shape_text(part.shape)} ({part.dtype})" for part in parts]
+    for number, kind in enumerate(kinds, 1):
         if kind != kinds[0]:
             raise InputError(
-                f"What begins at page {np.ravel(one.keyframe.index)[0] + 1:,} of {location} is "
-                f"{kind}, but the rest begins as {kinds[0]}: give images of one size and type."
+                f"{noun} {number:,} of {location} is {kind}, but the first is {kinds[0]}: give "
+                "images of one size and type."
             )
 
 
 def _page_reader(
-    series: list[Any], shape: tuple[int, ...], tiff: Any, location: Location
+    pages: list[Any], shape: tuple[int, ...], tiff: Any, location: Location
 ) -> PageReader:
-    files: dict[Location, int] = {}
-    ends: dict[Location, int] = {}
-    places = []
-    for page in (page for one in series for page in one):
-        if page is None:
-            raise damaged(location, "TIFF", "a page or a file that its metadata lists is missing")
-        file = location if page.parent is tiff else Location.of(Path(page.parent.filehandle.path))
-        places.append((files.setdefault(file, len(files)), page.offset))
-        extents = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        ends[file] = max(ends.get(file, 0), *extents)
-    for file, end in ends.items():
-        must_reach(file, "TIFF", end)
-    size = series[0].keyframe.size
-    leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) == size)
-    pages = np.array(places, np.int64).reshape(*shape[:leading], 2)
-    return PageReader(list(files), pages, shape[leading:], series[0].dtype)
+    paths = [
+        location.path if page.parent is tiff else page.parent.filehandle.path for page in pages
+    ]
+    numbers = {path: number for number, path in enumerate(dict.fromkeys(paths))}
+    ends = dict.fromkeys(numbers, 0)
+    for path, page in zip(paths, pages, strict=True):
+        extents = zip(page.dataoffsets, page.databytecounts, strict=True)
+        ends[path] = max(ends[path], *map(sum, extents))
+    files = [replace(location, path=path) for path in numbers]
+    for file in files:
+        must_reach(file, "TIFF", ends[file.path])
+    model = pages[0].keyframe
+    leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) == model.size)
+    places = [(numbers[path], page.offset) for path, page in zip(paths, pages, strict=True)]
+    grid = np.array(places, np.int64).reshape(*shape[:leading], 2)
+    return PageReader(files, grid, shape[leading:], model.dtype)
 
 
 def _dims(axes: str) -> tuple[str, ...]:

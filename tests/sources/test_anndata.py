@@ -1,0 +1,103 @@
+import anndata
+import dask.array as da
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from numpy.testing import assert_array_equal
+
+from npc_dask.errors import InputError
+
+COUNTS = np.random.default_rng(0).poisson(0.7, (12, 30)).astype("f4")
+CELLS, GENES = [f"cell{i}" for i in range(12)], [f"gene{i}" for i in range(30)]
+LAYOUTS = [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix]
+
+pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2")
+
+
+def annotated(layout=np.asarray):
+    obs = {"kind": pd.Categorical(["T", "B", None] * 4), "age": pd.array([1, None] * 6, "Int64")}
+    data = anndata.AnnData(
+        layout(COUNTS),
+        obs=pd.DataFrame(obs, index=pd.Index(CELLS, name="barcode")),
+        var=pd.DataFrame({"chrom": ["1", "X"] * 15}, index=GENES),
+        layers={"doubled": layout(2 * COUNTS)},
+    )
+    data.raw = anndata.AnnData(layout(3 * COUNTS[:, :20]), var=data.var[:20])
+    return data
+
+
+def stored_as(form, data, folder):
+    if form == "object":
+        return data
+    if form == "zarr":
+        data.write_zarr(folder / "x.zarr")
+        return folder / "x.zarr"
+    data.write_h5ad(folder / "x.h5ad", compression="gzip" if form == "gzip" else None)
+    return (
+        anndata.read_h5ad(folder / "x.h5ad", backed="r") if form == "backed" else folder / "x.h5ad"
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("form", ["h5ad", "gzip", "zarr", "object", "backed"])
+def test_matrices_and_labels(tmp_path, describe, contents, labels, layout, form):
+    data = stored_as(form, annotated(layout), tmp_path)
+    source = describe(data)
+    assert_array_equal(contents(source), COUNTS)
+    assert (labels(source, "obs"), labels(source, "var")) == (CELLS, GENES)
+    assert labels(source, "kind") == ["T", "B", None] * 4
+    assert labels(source, "chromosome") == ["1", "X"] * 15
+    assert_array_equal(labels(source, "age"), [1, np.nan] * 6)
+    assert_array_equal(contents(describe(data, variable="doubled")), 2 * COUNTS)
+    raw = describe(data, variable="raw")
+    assert (raw.shape, labels(raw, "var")) == ((12, 20), GENES[:20])
+    with pytest.raises(InputError, match=r"no matrix 'counts'.*'doubled'"):
+        describe(data, variable="counts")
+
+
+@pytest.mark.parametrize("form", ["object", "backed"])
+def test_a_view_gives_its_own_rows(tmp_path, describe, contents, labels, form):
+    source = describe(stored_as(form, annotated(scipy.sparse.csr_matrix), tmp_path)[2:10])
+    assert_array_equal(contents(source), COUNTS[2:10])
+    assert labels(source, "obs") == CELLS[2:10]
+
+
+def test_a_dask_matrix_stays_lazy(describe, contents):
+    source = describe(anndata.AnnData(da.from_array(COUNTS, chunks=5)))
+    assert isinstance(source.data, da.Array)
+    assert_array_equal(contents(source), COUNTS)
+
+
+def test_labels_stored_as_a_group(tmp_path, describe, labels):
+    data = anndata.AnnData(COUNTS)
+    data.obs.index = pd.Index(CELLS, dtype="string")
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        data.write_h5ad(tmp_path / "x.h5ad")
+    with h5py.File(tmp_path / "x.h5ad") as file:
+        assert isinstance(file["obs/_index"], h5py.Group)
+    assert labels(describe(tmp_path / "x.h5ad"), "obs") == CELLS
+
+
+def test_the_layout_before_version_0_7(tmp_path, describe, contents, labels):
+    matrix = scipy.sparse.csr_matrix(COUNTS)
+    with h5py.File(tmp_path / "old.h5ad", "w") as file:
+        for part in ("data", "indices", "indptr"):
+            file[f"X/{part}"] = getattr(matrix, part)
+        file["X"].attrs.update(h5sparse_format="csr", h5sparse_shape=matrix.shape)
+        file["obs"] = np.rec.fromarrays([np.array(CELLS, "S"), [1, 0] * 6], names="index,kind")
+        file["var"] = np.rec.fromarrays([np.array(GENES, "S")], names="index")
+        file["uns/kind_categories"] = np.array(["B", "T"], "S")
+    source = describe(tmp_path / "old.h5ad")
+    assert_array_equal(contents(source), COUNTS)
+    assert (labels(source, "obs"), labels(source, "var")) == (CELLS, GENES)
+    assert labels(source, "kind") == ["T", "B"] * 6
+
+
+def test_a_sparse_index_out_of_range_is_an_error(tmp_path, describe, contents):
+    path = stored_as("h5ad", annotated(scipy.sparse.csr_matrix), tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["X/indices"][3] = 30
+    with pytest.raises(InputError, match=r"x\.h5ad is damaged"):
+        contents(describe(path))
