@@ -17,7 +17,7 @@ from npc_dask.stats.diagnostics import diagnose
 from npc_dask.stats.methods import METHODS, Counter, NotAvailableError
 from npc_dask.stats.rank import is_centered
 from npc_dask.stats.rivals import Prefixes
-from npc_dask.stats.search import Count, Search, check_alpha
+from npc_dask.stats.search import Count, check_alpha
 from npc_dask.stats.skewness import MIN_SAMPLES, TESTS, Test
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def conclude(
         n_components=count.value,
         method=name,
         alpha=alpha,
-        max_components=None if counter.bound is None else int(counter.bound),
+        max_components=counter.bound,
         estimates={each: count.value for each, count in counts.items()},
         warnings=[*doubts, *_doubts(counter, name, alpha, counts, p_values)],
         is_lower_bound=count.is_lower_bound,
@@ -165,7 +165,7 @@ def _counter(gram: Gram, max_components: int | None, prefixes: Prefixes | None) 
 def _limit_triples(counter: Counter) -> None:
     """A count that nobody asked for must not take hours. `max_components` overrules this."""
     if counter.bound is None:
-        search: Search = counter.search("triples")
+        search = counter.search("triples")
         affordable = TRIPLES_BUDGET // len(counter.spectrum.vectors) ** 2
         search.last = min(search.last, max(25, affordable))
 

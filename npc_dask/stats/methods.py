@@ -45,6 +45,9 @@ class Counter:
     prefixes: Prefixes | None = None
     searches: dict[str, Search] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.bound = None if self.bound is None else int(self.bound)  # NumPy's are not JSON
+
     @cached_property
     def rank(self) -> RankCheck:
         return RankCheck() if self.evidence is None else check_rank(self.evidence)
