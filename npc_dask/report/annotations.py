@@ -34,7 +34,7 @@ def join_quietly(
     """As `join_annotations`, with the doubts returned. The table's columns come first."""
     if labels is None:
         return dict(annotations), []
-    table = _as_table(labels)
+    table, unnamed = _as_table(labels)
     key, rows = _best_key(samples, table)
     doubts = []
     if key is None:
@@ -49,7 +49,7 @@ def join_quietly(
             f"{len(samples):,} samples ({listing(names, 4)}), so they stay blank: add their rows."
         )
     chosen = table.reindex(rows)
-    joined = {name: _plain(chosen[name]) for name in table if name != key}
+    joined = {name: _plain(chosen[name]) for name in table if name not in (key, unnamed)}
     own = {name: values for name, values in annotations.items() if name not in joined}
     return joined | own, doubts
 
@@ -86,8 +86,8 @@ def plain_values(values: Any) -> np.ndarray:
     return _plain(pd.Series(values))
 
 
-def _as_table(labels: Any) -> pd.DataFrame:
-    """Columns with distinct names, among them the index unless it only counts the rows."""
+def _as_table(labels: Any) -> tuple[pd.DataFrame, str | None]:
+    """Columns with distinct names, the index last, and the name made up for a nameless index."""
     import pandas as pd
 
     if not isinstance(labels, pd.DataFrame | pd.Series):
@@ -96,9 +96,13 @@ def _as_table(labels: Any) -> pd.DataFrame:
             "sample."
         )
     table = pd.DataFrame(labels)
-    counts_rows = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
-    table = table.reset_index(drop=counts_rows, allow_duplicates=True)
-    return table.set_axis(distinct_names(map(str, table.columns)), axis=1)
+    index, is_nameless = table.index.to_frame(index=False), table.index.names == [None]
+    if is_nameless and table.index.equals(pd.RangeIndex(len(table))):
+        index = index.iloc[:, :0]  # it only counts the rows
+    made_up = ["index"] * index.shape[1] if is_nameless else []
+    names = distinct_names(map(str, [*table.columns, *(made_up or index.columns)]))
+    table = pd.concat([table.reset_index(drop=True), index], axis=1).set_axis(names, axis=1)
+    return table, names[-1] if made_up else None
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:

@@ -111,11 +111,12 @@ def _draw_categories(
 ) -> None:
     blank = is_blank(values)
     kinds, sizes = np.unique(values[~blank], return_counts=True)
+    if kinds.dtype.kind == "U":
+        order = np.argsort([_natural_order(kind) for kind in kinds])
+        kinds, sizes = kinds[order], sizes[order]
     # More styles than this cannot be told apart, so the smaller groups share one.
     limit = len(kinds) if len(kinds) <= MAX_CATEGORIES else LEGEND_ROWS - 2
     shown = kinds[np.sort(np.argsort(-sizes, kind="stable")[:limit])]
-    if shown.dtype.kind == "U":
-        shown = np.array(sorted(shown, key=_natural_order), dtype=str)
     width = 24 if len(shown) < LEGEND_ROWS else 15
     groups = [
         (canvas.short(label, width), values == kind, canvas.style_of(index))

@@ -1,0 +1,149 @@
+"""A scikit-learn transformer that chooses its own number of components."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+import npc_dask
+from npc_dask.errors import InputError, require
+from npc_dask.stats.skewness import MIN_SAMPLES, Test
+
+require("sklearn", "sklearn", "AutoPCA")
+
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["AutoPCA"]
+
+
+class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Principal component analysis that keeps the components `npc_dask.estimate` counts.
+
+    The samples, at least 8, lie along the first axis. Dask, Zarr and xarray arrays may have more
+    than two dimensions and are read piece by piece; only the components are held in memory.
+
+    Parameters
+    ----------
+    min_components : int, default 1
+        Keep this many even if fewer are counted, so that a Pipeline's next step has input.
+    alpha, method, max_components, center, scale, memory
+        As in `npc_dask.estimate`.
+
+    Attributes
+    ----------
+    result_ : npc_dask.Result
+        The count before `min_components` raised it, with its warnings and plots.
+    loadings_ : xarray.DataArray
+        `components_` in the shape of the features, with NaN where one had no value.
+    scale_ : ndarray
+        What each feature is divided by: 1 unless `scale` is set.
+    n_components_, components_, explained_variance_, explained_variance_ratio_, \
+singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_names_in_
+        As in `sklearn.decomposition.PCA`. The signs of the components may differ.
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.1,
+        method: str | Test = "dagostino",
+        min_components: int = 1,
+        max_components: int | None = None,
+        center: bool = True,
+        scale: bool | str = False,
+        memory: int | str | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.method = method
+        self.min_components = min_components
+        self.max_components = max_components
+        self.center = center
+        self.scale = scale
+        self.memory = memory
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Count the components in one pass over X, and compute them in a second."""
+        self._check_bounds()
+        X = self._validated(X, reset=True)
+        if X.shape[0] < MIN_SAMPLES:
+            raise InputError(
+                f"AutoPCA needs at least {MIN_SAMPLES} samples to count components, and got "
+                f"n_samples={X.shape[0]}: add samples, or use PCA with a fixed count."
+            )
+        options = self.get_params(deep=False)
+        del options["min_components"]
+        result = npc_dask.estimate(X, sample_dim=0, **options)
+        count, variances = max(result.n_components, self.min_components), result.explained_variance
+        if count > len(variances):
+            raise InputError(
+                f"min_components is {count:,}, and the data have rank {len(variances):,}: lower it."
+            )
+        loadings = npc_dask.loadings(X, result, n_components=count, memory=self.memory).compute()
+        n, d = result.n_samples, math.prod(loadings.shape[1:])
+        self.result_, self.loadings_ = result, loadings
+        self.n_components_, self.n_samples_ = count, n
+        self.components_ = np.nan_to_num(loadings.to_numpy()).reshape(count, d)
+        self.mean_ = loadings["mean"].to_numpy().ravel() * bool(self.center)
+        self.scale_ = np.nan_to_num(loadings["scale"].to_numpy().ravel(), nan=1)
+        if isinstance(X, np.ndarray):
+            # Scaling leaves constant features out, and inverse_transform should give them back.
+            left_out = np.isnan(self.mean_)
+            self.mean_[left_out] = np.fmax.reduce(X[:, left_out], axis=0)
+        self.explained_variance_ = variances[:count]
+        self.explained_variance_ratio_ = variances[:count] / variances.sum()
+        self.singular_values_ = np.sqrt(variances[:count] * (n - 1))
+        self.noise_variance_ = variances[count:].sum() / max(min(n, d) - count, 1)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and return the scores without reading X a third time."""
+        return self.fit(X).result_._scores(self.n_components_)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The scores of any samples. A gap counts as its feature's fitted mean."""
+        check_is_fitted(self)
+        X = self._validated(X, reset=False)
+        return npc_dask.project(X, self.loadings_, sample_dim=0).to_numpy()
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples × features that these scores stand for."""
+        check_is_fitted(self)
+        scores = check_array(X, ensure_min_features=0)
+        if scores.shape[1] != self.n_components_:
+            raise InputError(
+                f"X has {scores.shape[1]:,} columns: give the scores of all "
+                f"{self.n_components_:,} components."
+            )
+        return scores @ self.components_ * self.scale_ + self.mean_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _check_bounds(self) -> None:
+        least, most = self.min_components, self.max_components
+        if isinstance(least, bool) or not isinstance(least, Integral) or least < 0:
+            raise InputError(f"min_components is {least!r}: give a whole number of 0 or more.")
+        if isinstance(most, Integral) and 0 <= most < least:
+            raise InputError(f"min_components is {least}, above max_components ({most}): lower it.")
+
+    def _validated(self, X: Any, *, reset: bool) -> Any:
+        """scikit-learn's own checks would load a chunked array whole, so that goes past them."""
+        if not hasattr(type(X), "chunks"):
+            return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
+        if reset:
+            self.n_features_in_ = math.prod(X.shape[1:])
+            self.__dict__.pop("feature_names_in_", None)
+        return X
