@@ -31,6 +31,7 @@ from npc_dask.sources.images import with_sample_dim
 from npc_dask.sources.locations import Location, file_stamp
 from npc_dask.sources.raw import RawReader
 
+_DESCRIPTION = 270
 _DIMS = {"S": "color", "I": "page", "Q": "page", "R": "position"}
 
 
@@ -134,6 +135,14 @@ def _must_be_whole(tiff: Any, location: Location) -> None:
         tiff.tiff.offsetformat, 0
     ):
         raise damaged(location, "TIFF", f"it breaks off after {n_pages:,} pages")
+    # OME's description comes last, and tifffile would go on without the axes that it names.
+    layout, file = tiff.tiff, tiff.filehandle
+    file.seek(tiff.pages.first.offset)
+    (n_tags,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    tags = struct.iter_unpack(layout.tagheaderformat, file.read(n_tags * layout.tagsize))
+    for code, _, length, place in tags:
+        if code == _DESCRIPTION and length > layout.offsetsize:
+            must_reach(location, "TIFF", struct.unpack(layout.offsetformat, place)[0] + length)
     if tiff.is_imagej and n_pages == 1:
         # A large ImageJ stack describes only its first page.
         page, n_images = tiff.pages.first, (tiff.imagej_metadata or {}).get("images", 1)
