@@ -53,6 +53,8 @@ if not TYPE_CHECKING:
         for module, names in _HOMES.items():
             if name in names:
                 return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        if name in ("plots", "sklearn"):
+            return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from npc_dask.assembly import gram_of, prefixes_of
+from npc_dask.assembly import annotations_of, gram_of, prefixes_of
 from npc_dask.engine.kernel import TenthsKernel
 from npc_dask.errors import InputError
 from npc_dask.gram import Gram, load_gram
@@ -15,6 +16,7 @@ from npc_dask.plans import Plan
 from npc_dask.storage import stored_kind
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from npc_dask.result import Result
@@ -75,13 +77,17 @@ def compare(
 ) -> pd.DataFrame:
     """Every method's count, in a table indexed by method, with a note where one is missing.
 
-    Leek's estimator takes a pass of its own; give a `Gram` to do without it.
+    Leek's estimator takes a pass of its own; give a `Gram` to do without it. The table's ``attrs``
+    say what was read.
     """
     from npc_dask.analysis import check_settings, compare_gram
+    from npc_dask.report.text import gram_summary
 
     check_settings(alpha=alpha, method="dagostino", max_components=max_components)
     gram, prefixes = evidence_for(data, options, for_leek=True, must=False)
-    return compare_gram(gram, alpha=alpha, max_components=max_components, prefixes=prefixes)
+    table = compare_gram(gram, alpha=alpha, max_components=max_components, prefixes=prefixes)
+    table.attrs |= {"summary": gram_summary(gram, warnings=False), "warnings": gram.origin.warnings}
+    return table
 
 
 def plan(data: Any, **options: Unpack[Options]) -> Plan:
@@ -89,6 +95,14 @@ def plan(data: Any, **options: Unpack[Options]) -> Plan:
     if saved_gram(data, {}):
         raise InputError("That is a Gram matrix, which needs no pass: give plan() the data.")
     return Pass(data, completed(options)).plan()
+
+
+def preview(data: Any, options: Any) -> tuple[np.ndarray, Mapping[str, np.ndarray], bool]:
+    """The samples' labels and annotations, and whether the data is a Gram matrix, with no pass."""
+    if gram := saved_gram(data, options):
+        return gram.samples, gram.annotations, True
+    samples = Pass(data, completed(options)).samples
+    return samples.labels, annotations_of(samples), False
 
 
 def evidence_for(

@@ -14,6 +14,7 @@ from npc_dask.gram import RESERVED_NAMES, Gram
 from npc_dask.origin import Origin
 from npc_dask.passes import Pass
 from npc_dask.sources.base import Reader
+from npc_dask.sources.samples import Samples
 
 
 def gram_of(opened: Pass) -> Gram:
@@ -32,7 +33,7 @@ def gram_of(opened: Pass) -> Gram:
         n_features=d,
         n_constant=sums.counted("constant"),
         samples=opened.samples.labels,
-        annotations={_storable(name): one for name, one in opened.samples.annotations().items()},
+        annotations=annotations_of(opened.samples),
         origin=_origin(opened, left_out, library_size),
         gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
         loudest=sums.arrays["loudest"],
@@ -41,6 +42,10 @@ def gram_of(opened: Pass) -> Gram:
         weights=preparation.weights,
     )
     return gram if opened.samples.order is None else gram._take(opened.samples.order)
+
+
+def annotations_of(samples: Samples) -> dict[str, np.ndarray]:
+    return {_storable(name): values for name, values in samples.annotations().items()}
 
 
 def even_out(opened: Pass) -> float:

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -23,7 +23,7 @@ def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
                 f"{path} already exists: choose another name, or replace it with "
                 "overwrite=True (--overwrite)."
             )
-        if target.is_dir() and not _is_store_or_empty(target):
+        if target.is_dir() and not _is_store(target) and any(target.iterdir()):
             raise InputError(f"{path} is a folder that is not a Zarr store: choose another name.")
     try:
         Path(tempfile.mkdtemp(dir=target.parent, prefix=".")).rmdir()
@@ -32,6 +32,17 @@ def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
             f"Cannot write {path} ({error.strerror}): choose a folder that exists and is writable."
         ) from error
     return target
+
+
+def check_not_an_input(output: PathLike, inputs: Iterable[object]) -> None:
+    """Inputs are never modified, not even with --overwrite."""
+    target = Path(output).expanduser().resolve()
+    for one in inputs:
+        if isinstance(one, str) and os.path.exists(one):  # noqa: PTH110 - it never raises
+            given = Path(one).resolve()
+            is_in_store = given in target.parents and _is_store(given)
+            if given == target or target in given.parents or is_in_store:
+                raise InputError(f"{output} would change the input {one}: choose another path.")
 
 
 @contextmanager
@@ -57,6 +68,5 @@ def whole_output(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         shutil.rmtree(workshop, ignore_errors=True)
 
 
-def _is_store_or_empty(folder: Path) -> bool:
-    names = {entry.name for entry in folder.iterdir()}
-    return not names or bool(names & {"zarr.json", ".zgroup", ".zarray"})
+def _is_store(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

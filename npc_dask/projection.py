@@ -74,6 +74,8 @@ def project(
     )
     sums = parts.sum(axis=features).compute(scheduler=scheduler)
     _check_counts(*sums[:, -_COUNTS:].T, samples.labels, recipe)
+    if np.isnan(sums).any():
+        raise InputError("The loadings have lost some of their values: compute or copy them again.")
     coords = {"sample": samples.labels, "component": known["component"].to_numpy()}
     return xr.DataArray(sums[:, :-_COUNTS], coords, ("sample", "component"), "scores")
 
@@ -167,7 +169,7 @@ def _partial_scores(
     scale: np.ndarray,
     recipe: dict[str, Any],
 ) -> np.ndarray:
-    used = ~np.isnan(mean)
+    used = ~(np.isnan(mean) & np.isnan(scale) & np.isnan(loadings).all(axis=0))
     values, mean = block[:, used], mean[used]
     gaps = np.isnan(values)
     with one_blas_thread(), np.errstate(invalid="ignore", divide="ignore"):
@@ -175,7 +177,11 @@ def _partial_scores(
         values = np.where(gaps, mean, values)
         values -= mean * recipe["center"]
         scores = values @ (loadings[:, used] / scale[used]).T
-    counts = [np.full(len(block), len(mean)), gaps.sum(axis=1), (~np.isfinite(values)).sum(axis=1)]
+    counts = [
+        np.full(len(block), len(mean)),
+        gaps.sum(axis=1),
+        (~np.isfinite(values) & ~np.isnan(mean)).sum(axis=1),
+    ]
     return np.column_stack([scores, *counts]).reshape(len(block), -1, *[1] * used.ndim)
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,10 +29,20 @@ def check_store_output(path: PathLike, *, overwrite: bool = False) -> None:
         require("netCDF4", "netcdf", "Writing NetCDF")
 
 
+@contextmanager
+def local_threads() -> Iterator[None]:
+    """Compute here, since workers need not see this disk, and leave no task running after."""
+    import dask.config
+    from dask.system import cpu_count
+
+    with ThreadPoolExecutor(cpu_count()) as pool, dask.config.set(scheduler="threads", pool=pool):
+        yield
+
+
 def write_dataset(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write any data set whole, in the format that its name asks for."""
     check_store_output(path, overwrite=overwrite)
-    with whole_output(path, overwrite=overwrite) as draft:
+    with whole_output(path, overwrite=overwrite) as draft, local_threads():
         if _is_netcdf(path):
             dataset.to_netcdf(draft, engine="netcdf4")
         else:

@@ -6,12 +6,15 @@ import pkgutil
 import sys
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    import dask.array as da
+    from distributed import Client, Future
 
 WORKER_WAIT = 600.0
 """Seconds. A batch queue may take a while to start the first worker."""
@@ -48,6 +51,47 @@ def wait_for_workers(client: Client, seconds: float) -> None:
             f"No worker joined the cluster within {seconds:g} seconds: look at the workers' logs "
             "or the queue, or wait longer."
         ) from None
+
+
+def result_of(future: Future, client: Client) -> Any:
+    """Wait for a task as long as there are workers, or hope of any."""
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    while True:
+        try:
+            try:
+                return future.result(timeout=10)
+            except TimeoutError:
+                if future.status == "error":  # the task's own time-out
+                    raise
+            wait_for_workers(client, WORKER_WAIT)
+        except KilledWorker:
+            raise NpcError(
+                "Several workers died on the same task, most likely for lack of memory: lower "
+                "memory (--memory), or give the workers more."
+            ) from None
+        except CancelledError:
+            raise NpcError(
+                "The scheduler is gone, or cancelled the job: run again, and with checkpoint "
+                "(--checkpoint) nothing that was finished is lost."
+            ) from None
+
+
+def fetched(persisted: da.Array, client: Client) -> da.Array:
+    """A persisted array as one that local threads fetch block by block."""
+    import dask.array as da
+    from distributed import futures_of
+
+    futures = {future.key[1:]: future for future in futures_of(persisted)}
+
+    def fetch(block_id: tuple[int, ...]) -> Any:
+        return result_of(futures[block_id], client)
+
+    name = f"fetch-{persisted.name}"
+    meta = np.empty((0,) * persisted.ndim, persisted.dtype)
+    return da.map_blocks(fetch, chunks=persisted.chunks, name=name, meta=meta)
 
 
 def check_versions(client: Client) -> None:

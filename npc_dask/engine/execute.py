@@ -15,6 +15,7 @@ import dask.threaded
 from dask.task_spec import TaskRef
 
 from npc_dask.engine.checkpoint import Checkpoint
+from npc_dask.engine.cluster import result_of
 from npc_dask.engine.graph import Graph
 from npc_dask.engine.kernel import Kernel
 from npc_dask.engine.schedule import sections, split_into_tasks
@@ -132,8 +133,6 @@ def _run_locally(
 def _run_on_cluster(
     graph: Graph, kernel: type[Kernel], tasks: Sequence[range], ledger: _Ledger, client: Client
 ) -> None:
-    from distributed import KilledWorker
-
     groups = _groups(tasks, sections(graph.job.route.tiling))
     keys, order = [], []
     for index, group in enumerate(groups):
@@ -162,13 +161,8 @@ def _run_on_cluster(
     del futures
     try:
         for group in groups:
-            ledger.add(range(group[0].start, group[-1].stop), waiting[0].result())
+            ledger.add(range(group[0].start, group[-1].stop), result_of(waiting[0], client))
             waiting.popleft().release()
-    except KilledWorker as error:
-        raise NpcError(
-            "Several workers died on the same task, most likely for lack of memory: lower memory "
-            "(--memory), or give the workers more."
-        ) from error
     finally:
         for future in waiting:
             future.release()

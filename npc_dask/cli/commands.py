@@ -1,0 +1,217 @@
+"""The commands."""
+
+import json
+import sys
+from typing import Annotated, Any
+
+import typer
+
+import npc_dask
+from npc_dask.cli.flags import Command, with_pass_flags
+from npc_dask.cli.session import Session, say, session, warn
+from npc_dask.errors import InputError
+from npc_dask.outputs import check_not_an_input
+
+app = typer.Typer(
+    help="How many principal components are real? One Dask pass and a statistical test.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _output(help: str, *names: str, metavar: str = "FILE") -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel="What to write")
+
+
+Paths = Annotated[
+    list[str],
+    typer.Argument(metavar="PATH...", help="A file, store, folder, glob or URL, or several."),
+]
+Alpha = Annotated[float, typer.Option(help="The tests' level: the count is the first k above it.")]
+Most = Annotated[int | None, typer.Option(help="Count no further than this.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[bool, _output("Replace outputs that exist.", "--overwrite", metavar="")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same data.")]
+Components = Annotated[int, typer.Option("--n-components", "-m", help="The true count.")]
+SampleCount = Annotated[int, typer.Option("--n-samples", "-n", help="How many samples.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"npc-dask {npc_dask.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command(cls=Command)
+@with_pass_flags
+def estimate(
+    paths: Paths,
+    *,
+    alpha: Alpha = 0.1,
+    method: Annotated[
+        str, typer.Option(help="dagostino, triples, robust, or another that compare lists.")
+    ] = "dagostino",
+    max_components: Most = None,
+    as_json: Json = False,
+    output: Annotated[str | None, _output("The result, as .zarr or .nc.", "--output", "-o")] = None,
+    scores: Annotated[str | None, _output("The scores, as CSV.")] = None,
+    loadings: Annotated[
+        str | None, _output("The loadings, as .zarr or .nc: a second pass.")
+    ] = None,
+    report: Annotated[str | None, _output("A report, as one HTML file.")] = None,
+    labels: Annotated[str | None, _output("A table of sample annotations to join.")] = None,
+    color: Annotated[str | None, _output("The annotation to colour by.", metavar="NAME")] = None,
+    overwrite: Overwrite = False,
+    options: dict[str, Any],
+    running: Session,
+) -> None:
+    """Count the components of data, or of saved Gram matrices added up."""
+    from npc_dask.analysis import check_settings
+    from npc_dask.cli.products import Products
+    from npc_dask.report.text import result_summary
+
+    settings: dict[str, Any] = {"alpha": alpha, "method": method, "max_components": max_components}
+    check_settings(**settings)
+    products = Products(
+        output=output,
+        scores=scores,
+        loadings=loadings,
+        report=report,
+        labels=labels,
+        color=color,
+        overwrite=overwrite,
+    )
+    products.check(paths, options)
+    options = running.ready(paths, options)
+    result = npc_dask.estimate(paths, **settings, **options)
+    typer.echo(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
+    warn(result.warnings)
+    products.write(result, paths, options)
+
+
+@app.command(cls=Command)
+@with_pass_flags
+def gram(
+    paths: Paths,
+    *,
+    output: Annotated[str, _output("The matrix, as .zarr or .nc.", "--output", "-o")],
+    overwrite: Overwrite = False,
+    options: dict[str, Any],
+    running: Session,
+) -> None:
+    """Make the pass and save the Gram matrix, which estimate and compare then take as PATH."""
+    from npc_dask.report.text import gram_summary
+    from npc_dask.storage import check_store_output
+
+    check_not_an_input(output, [*paths, *options.values()])
+    check_store_output(output, overwrite=overwrite)
+    made = npc_dask.compute_gram(paths, **running.ready(paths, options))
+    made.save(output, overwrite=overwrite)
+    typer.echo(gram_summary(made, warnings=False))
+    warn(made.origin.warnings)
+    say(f"Wrote the Gram matrix to {output}.")
+
+
+@app.command(cls=Command)
+@with_pass_flags
+def plan(paths: Paths, *, as_json: Json = False, options: dict[str, Any], running: Session) -> None:
+    """Show what a run would read and hold, from metadata alone."""
+    planned = npc_dask.plan(paths, **running.ready(paths, options))
+    typer.echo(json.dumps(planned.to_dict()) if as_json else repr(planned))
+
+
+@app.command(cls=Command)
+@with_pass_flags
+def compare(
+    paths: Paths,
+    *,
+    alpha: Alpha = 0.1,
+    max_components: Most = None,
+    as_json: Json = False,
+    options: dict[str, Any],
+    running: Session,
+) -> None:
+    """Give every method's count in one table."""
+    options = running.ready(paths, options)
+    table = npc_dask.compare(paths, alpha=alpha, max_components=max_components, **options)
+    rows = json.loads(table.to_json(orient="index"))
+    if as_json:
+        typer.echo(json.dumps(rows))
+    else:
+        typer.echo(f"{'method':18}{'components':>10}")
+        for method, row in rows.items():
+            count = "-" if row["n_components"] is None else row["n_components"]
+            typer.echo(f"{method:18}{count:>10}  {row['note']}".rstrip())
+    say(table.attrs["summary"])
+    warn(table.attrs["warnings"])
+
+
+@app.command()
+def simulate(
+    path: Annotated[str | None, typer.Argument(help="The Zarr store to write.")] = None,
+    *,
+    output: Annotated[str | None, typer.Option("--output", "-o", help="The same as PATH.")] = None,
+    n_samples: SampleCount = 100,
+    n_features: Annotated[
+        str, typer.Option("--n-features", "-d", help="A number, or a shape such as 1024x1024.")
+    ] = "10000",
+    n_components: Components = 3,
+    s: Annotated[float, typer.Option("--s", help="The weakest component's strength.")] = 0.2,
+    g: Annotated[float, typer.Option("--g", help="The gap between components.")] = 1.0,
+    beta: Annotated[float, typer.Option(help="How fast the noise variances decay.")] = 0.0,
+    distribution: Annotated[str, typer.Option(help="Of the scores: normal or t3.")] = "normal",
+    seed: Seed = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the store.")] = False,
+) -> None:
+    """Draw data from the model of Jung, Lee & Ahn (2018) into a Zarr store."""
+    with session():
+        if (path is None) == (output is None):
+            raise InputError("simulate writes one store: name it once, as PATH or with --output.")
+        sizes = n_features.lower().replace(",", "").split("x")
+        if not all(size.isdecimal() for size in sizes):
+            raise InputError(f"--n-features is {n_features!r}: give 10000 or 1024x1024, say.")
+        shape = tuple(map(int, sizes))
+        model: dict[str, Any] = {"s": s, "g": g, "beta": beta, "distribution": distribution}
+        where: dict[str, Any] = {"output": path or output, "overwrite": overwrite}
+        npc_dask.simulate(n_samples, shape, n_components, seed=seed, **model, **where)
+        size = " × ".join(f"{size:,}" for size in shape)
+        typer.echo(
+            f"Wrote {n_samples:,} samples of {size} features with {n_components} components to "
+            f"{path or output}."
+        )
+
+
+@app.command()
+def demo(*, n_samples: SampleCount = 100, n_components: Components = 4, seed: Seed = 0) -> None:
+    """Simulate a stack of megapixel images, and find how many components were put in."""
+    import tempfile
+    import time
+
+    from npc_dask.report.text import result_summary
+
+    with session(), tempfile.TemporaryDirectory(prefix="npc-dask-demo-") as folder:
+        store = f"{folder}/images.zarr"
+        say(f"Writing {n_samples:,} simulated images of 1024 × 1024 pixels to a temporary store…")
+        npc_dask.simulate(n_samples, (1024, 1024), n_components, seed=seed, output=store)
+        began = time.perf_counter()
+        result = npc_dask.estimate(store, progress=sys.stderr.isatty())
+        seconds = time.perf_counter() - began
+        typer.echo(result_summary(result, warnings=False))
+        warn(result.warnings)
+        typer.echo(
+            f"\nTrue count {n_components}, estimate {result.n_components}, in {seconds:.1f} s."
+        )

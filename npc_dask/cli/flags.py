@@ -1,0 +1,145 @@
+"""Flags for the options of a pass, made from their one declaration."""
+
+import functools
+import inspect
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from npc_dask.cli.session import session
+from npc_dask.errors import InputError
+from npc_dask.options import RUNNING, About, declared
+
+_SCALES = {"true": True, "false": False, "binomial": "binomial"}
+_METAVARS = {
+    "variable": "NAME",
+    "sample_dim": "NAME",
+    "select": "DIM=WHAT",
+    "samples": "FILE|A,B,…",
+    "mask": "NAME|FILE",
+    "weights": "NAME|FILE",
+    "storage_options": "KEY=VALUE",
+    "scale": "[binomial]",
+    "memory": "SIZE",
+    "scratch": "DIR",
+    "checkpoint": "DIR",
+    "scheduler": "ADDRESS|FILE",
+    "cluster": "FILE",
+}
+# The command's two ways to get a client.
+_CLUSTER_FLAGS = {
+    "scheduler": About(RUNNING, "Use a running Dask scheduler: its address or scheduler file."),
+    "cluster": About(RUNNING, "Start the cluster that this YAML file describes, then stop it."),
+}
+
+
+class Command(TyperCommand):
+    """Lets --scale stand alone or take a value, which Typer cannot declare."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        followers = [*args[1:], ""]
+        spelled = [
+            "--scale=true" if word == "--scale" and after.lower() not in _SCALES else word
+            for word, after in zip(args, followers, strict=False)
+        ]
+        return super().parse_args(ctx, spelled)
+
+
+def with_pass_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Add a flag for each option. The command gets those that were given, as `options`."""
+    flags = {name: about for name, about in declared().items() if name != "client"} | _CLUSTER_FLAGS
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        raw = {name: given.pop(name) for name in flags}
+        with session(raw["checkpoint"]) as running:
+            options = {
+                name: _PARSERS[name](value) if name in _PARSERS else value
+                for name, value in raw.items()
+                if value not in (None, [])
+            }
+            running.want_cluster(options.pop("scheduler", None), options.pop("cluster", None))
+            command(**given, options=options, running=running)
+
+    own = inspect.signature(command).parameters.values()
+    parameters = [one for one in own if one.name not in ("options", "running")]
+    parameters += [_parameter(name, about) for name, about in flags.items()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    return run
+
+
+def _parameter(name: str, about: About) -> inspect.Parameter:
+    kind: Any = about.number or str
+    if about.choices == (True, False):
+        kind = bool
+    elif name in ("select", "storage_options"):
+        kind = list[str]
+    words = "|".join(choice for choice in about.choices if isinstance(choice, str))
+    shown = {"center": "center", "progress": "on a terminal"}.get(name, about.default)
+    option = typer.Option(
+        help=about.help,
+        metavar=_METAVARS.get(name, words or None),
+        rich_help_panel=about.group,
+        show_default=shown or False,
+    )
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _pair(text: str, flag: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key:
+        raise InputError(f"{flag} takes a name, an equals sign and a value: see --help.")
+    return key.strip(), value.strip()
+
+
+def _selection(texts: list[str]) -> dict[str, Any]:
+    select: dict[str, Any] = {}
+    for key, value in (_pair(text, "--select") for text in texts):
+        if key in select:
+            raise InputError(f"--select names {key!r} twice: join the values with commas.")
+        # Times of day hold colons themselves, so a range of them is written with two dots.
+        has_time = re.search(r"\d{4}-\d\d-\d\d[T ]\d\d:", value)
+        ends = value.split(".." if ".." in value or has_time else ":")
+        if 1 < len(ends) <= 3:
+            select[key] = slice(*(end or None for end in ends))
+        else:
+            select[key] = value.split(",") if "," in value else value
+    return select
+
+
+def _storage_options(texts: list[str]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for text in texts:
+        try:
+            if text.lstrip().startswith("{"):
+                options |= json.loads(text)
+                continue
+            key, value = _pair(text, "--storage-options")
+            is_json = value.lower() in ("true", "false") or value.startswith("{")
+            options[key] = (
+                json.loads(value if "{" in value else value.lower()) if is_json else value
+            )
+        except json.JSONDecodeError:
+            raise InputError(
+                "--storage-options holds JSON that is not valid: correct it."
+            ) from None
+    return options
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "select": _selection,
+    "storage_options": _storage_options,
+    "samples": lambda text: (
+        text.split(",") if "," in text and not Path(text[:250]).exists() else text
+    ),
+    "scale": lambda text: _SCALES.get(text.lower(), text),
+}
