@@ -15,7 +15,7 @@ from npc_dask.errors import InputError
 from npc_dask.gram import Gram, gram_from_dataset
 from npc_dask.labels import plain_labels
 from npc_dask.origin import Origin
-from npc_dask.outputs import PathLike
+from npc_dask.outputs import PathLike, check_output
 from npc_dask.stats.skewness import TESTS, Test
 from npc_dask.stats.spectrum import Spectrum
 from npc_dask.storage import load_dataset, save_dataset
@@ -221,6 +221,8 @@ class Result:
         from npc_dask.report.page import write_report
         from npc_dask.sources.table_annotations import read_annotations
 
+        if path is not None:
+            check_output(path, overwrite=overwrite)
         rivals = None
         if self.gram is not None:
             rivals = compare_gram(self.gram, alpha=self.alpha, max_components=self.max_components)

@@ -11,8 +11,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, without the yellow that vanishes on white.
-COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+# Okabe and Ito's palette, without the yellow that vanishes on white, then four of Paul Tol's.
+COLORS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"),
+    *("#882255", "#999933", "#332288", "#ddcc77"),
+)
 MARKERS = "o^sDvPX"
 GREY, PALE = "#666666", "#bbbbbb"
 PANEL_SIZE = (5.0, 3.6)
@@ -33,16 +36,15 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = PANEL_SIZE) -> Axes:
 
 
 def style_of(index: int) -> dict[str, Any]:
-    """A colour and a marker. Neighbours differ in both, and the first 49 pairs are distinct."""
-    lap, place = divmod(index, len(COLORS))
-    return {"color": COLORS[place], "marker": MARKERS[(place + lap) % len(MARKERS)]}
+    """A colour and a marker. Neighbours differ in both, and the first 77 pairs are distinct."""
+    return {"color": COLORS[index % len(COLORS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
 def dot_style(n: int) -> dict[str, Any]:
     """Smaller and fainter dots as there are more of them."""
     return {
-        "s": min(36.0, max(5.0, 300 / n**0.5)),
-        "alpha": 0.85 if n <= 300 else 0.6,
+        "s": min(36.0, max(5.0, 420 / n**0.5)),
+        "alpha": 0.85 if n <= 1000 else 0.6,
         "linewidths": 0,
         "rasterized": n > 1000,
     }

@@ -39,7 +39,7 @@ class Preview:
     @property
     def figure_size(self) -> tuple[float, float]:
         if not self.is_image:
-            return 7.0, 0.6 + 1.4 * len(self.channels)
+            return 6.0, 0.6 + 1.4 * len(self.channels)
         rows, columns = self.values.shape[-2:]
         return 0.9 + 2.7 * len(self.channels), 0.8 + 2.2 * min(max(rows / columns, 0.5), 1.4)
 
@@ -218,7 +218,7 @@ def _mark_chromosomes(ax: Axes, x: np.ndarray, names: np.ndarray) -> None:
     edges = np.r_[x[starts], x[-1]]
     for left, right in zip(edges[1::2], edges[2::2], strict=False):
         ax.axvspan(left, right, color=PALE, alpha=0.3, linewidth=0, zorder=0)
-    wide = np.abs(np.diff(edges)) > np.ptp(x) / 35
+    wide = np.abs(np.diff(edges)) > np.ptp(x) / 30
     labels = [canvas.short(str(name).removeprefix("chr"), 5) for name in names[starts][wide]]
     ax.set_xticks((edges[:-1] + np.diff(edges) / 2)[wide], labels, **LITERAL)
     ax.set_xlabel("chromosome", fontsize="small")

@@ -59,7 +59,12 @@ table { border-collapse: collapse }
 .chosen { font-weight: bold; background: #0072b214 }
 pre { background: #f5f5f5; padding: .8rem; max-height: 24rem; overflow: auto;
   white-space: pre-wrap }
-@media (max-width: 30rem) { body { font-size: 14px } .rivals :is(th, td) { padding: .25rem } }
+@media (max-width: 30rem) {
+  body { font-size: 14px }
+  .rivals tr { display: grid; grid-template-columns: 1fr auto; border-bottom: 1px solid #eee }
+  .rivals :is(th, td) { border: 0 }
+  .rivals :is(th, td):nth-child(3) { grid-column: 1 / -1; padding-top: 0; color: #555 }
+}
 """
 
 
@@ -136,6 +141,8 @@ def _rivals_table(result: Result, rivals: pd.DataFrame) -> str:
     if result.method not in counts:
         counts[result.method] = text.estimate_phrase(result, result.method)
         notes[result.method] = ""
+    if "leek" not in counts:
+        notes["leek"] = "It needs a pass of its own, which npc-dask compare makes."
     rows = []
     for method in dict.fromkeys([*rivals.index, result.method]):
         about = f"{RULES.get(method, 'Your own test.')} {notes.get(method, '')}"

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from npc_dask.result import Result
 
-SIZE = (6.4, 4.2)
+SIZE = (5.8, 4.0)
 MAX_CATEGORIES = 28
 LEGEND_ROWS = 15
 # So few distinct numbers or dates are codes for groups, such as batches.
@@ -44,7 +44,7 @@ def scores(
     """The scores of two components, numbered from 1. Those beyond the count are marked so.
 
     `color` is the name of an annotation (the input's own, or a column of `labels`), "sample"
-    for the sample labels, or one value for each sample.
+    for the sample labels, or one value for each sample; a Series is matched by its index.
     """
     name, values = _color_values(result, color, labels)
     points, titles = _coordinates(result, components)
@@ -69,6 +69,11 @@ def is_scale(values: np.ndarray) -> bool:
 def _color_values(
     result: Result, color: Any, labels: pd.DataFrame | None
 ) -> tuple[str, np.ndarray | None]:
+    import pandas as pd
+
+    if isinstance(color, pd.Series) and not color.index.equals(pd.RangeIndex(len(color))):
+        name = "" if color.name is None else str(color.name)
+        color, labels = name, color.to_frame(name)
     annotations = join_annotations(result.samples, result.annotations, labels)
     if color is None:
         return "", None

@@ -157,13 +157,25 @@ def _preparation(settings: Mapping[str, Any]) -> list[str]:
         steps.append("single precision")
     if settings.get("missing") == "drop":
         steps.append("features with gaps dropped")
-    keywords = ("level", "select", "mask", "max_missing", "min_maf", "min_std")
+    for dim, part in (settings.get("select") or {}).items():
+        steps.append(f"selected {dim}={_part(part)}")
+    keywords = ("level", "mask", "max_missing", "min_maf", "min_std")
     for key in (*keywords, "normalize", "transform", "weights"):
         if (value := settings.get(key)) is not None:
             steps.append(f"{key}={value}")
     if settings.get("samples") is not None:
         steps.append("chosen samples only")
     return steps
+
+
+def _part(part: Any) -> str:
+    """A stored selection as the command takes it: 100:300, 0,2 or one label."""
+    if isinstance(part, Mapping):
+        ends = ("" if part[end] is None else str(part[end]) for end in ("start", "stop", "step"))
+        return ":".join(ends).removesuffix(":")
+    if isinstance(part, list):
+        return ",".join(map(str, part)) if len(part) <= 8 else f"{len(part):,} entries"
+    return str(part)
 
 
 def _under(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:

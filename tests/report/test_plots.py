@@ -90,6 +90,12 @@ def test_labels_stay_text(awkward, awkward_words):
         np.testing.assert_array_equal(dots.get_offsets(), awkward.scores[rows, :2])
 
 
+def test_a_series_of_colours_is_matched_by_its_index(golub):
+    kinds = pd.Series([name[:3] for name in golub.samples], golub.samples)
+    _, aml = plots.scores(golub, color=kinds[::-1]).collections
+    np.testing.assert_array_equal(aml.get_offsets(), golub.scores[27:, :2])
+
+
 def test_an_outlier_is_named(draw):
     data = pd.DataFrame(draw(m=0), index=[f"$x_${i}" for i in range(40)])
     data.iloc[5] *= 3

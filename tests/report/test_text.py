@@ -40,6 +40,12 @@ def test_summary_says_what_became_of_the_data(draw):
         assert "transform=log1p" in summary
 
 
+def test_selections_read_as_the_command_takes_them(draw):
+    data = xr.DataArray(draw().reshape(40, 3, 10, 10), dims=("sample", "c", "y", "x"))
+    gram = npc_dask.compute_gram(data, select={"c": 0, "y": slice(2, None), "x": [1, 4]})
+    assert "selected c=0, selected y=2:, selected x=1,4" in repr(gram)
+
+
 def test_lower_bounds_are_worded_for_each_estimate(golub):
     summary = repr(npc_dask.estimate(golub.gram, max_components=3))
     assert summary.startswith("At least 3 components")
@@ -103,6 +109,6 @@ for attempt in (result.plot, result.to_html, lambda: __import__("npc_dask.sklear
         print(error)
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert run.stdout.count("n = 20") == 3
+    assert run.stdout.count("n = 20 along") == 3
     assert run.stdout.count('pip install "npc-dask[plot]"') == 2
     assert run.stdout.count('pip install "npc-dask[sklearn]"') == 1
