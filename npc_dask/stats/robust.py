@@ -28,6 +28,8 @@ class RobustFit:
     """Each component's whitened eigenvalue over the largest that the noise would give."""
     noise: np.ndarray
     """Each sample's noise variance over the median; NaN for a sample that was set aside."""
+    spread: float = 0.0
+    """The standard deviation of the whitened noise eigenvalues over their mean."""
     lingering: float = 0.0
     """The correlation of neighbouring samples' noise, or 0 if none was found."""
     original: np.ndarray
@@ -51,6 +53,7 @@ def robust_fit(evidence: Evidence) -> RobustFit:
         clear=min(edge.clear, edge.count),
         strengths=values[: edge.count] / edge.position,
         noise=levels,
+        spread=float(values[edge.count :].std() / values[edge.count :].mean()),
         lingering=noise.lingering,
         original=original,
         n_lone_features=n_lone_features,

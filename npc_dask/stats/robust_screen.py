@@ -64,6 +64,10 @@ def find_repeats(matrix: np.ndarray) -> np.ndarray:
     distance[copies] = distance[:, copies] = np.inf
     np.fill_diagonal(distance, np.inf)
     close = distance < NEAR * np.median(distance.min(axis=1)[~copies])
+    # Two quiet samples are close as well, but no closer to each other than to the mean.
+    centered = lengths - 2 * matrix.mean(axis=1) + matrix.mean()
+    close &= distance < 2 * NEAR * centered
+    close &= close.T
     # Many samples close together are a quiet group, not repeats.
     few = close.sum(axis=1) <= max(2, n // 20)
     close &= few
@@ -112,7 +116,7 @@ def screen(evidence: Evidence, original: np.ndarray) -> tuple[Screened, Noise, i
     typical = np.sum(values / (values + ridge)) / max(d, rank + 1)
     loudness = _loudness(loudest / np.sqrt(unit), inverse, typical)
     surplus = loudest * np.sqrt(1 - 1 / np.maximum(loudness, 1))
-    n_lone_features = int(np.count_nonzero(loudness > 2 * (1 + np.sqrt(d / n))))
+    n_lone_features = int(np.count_nonzero(loudness > 4 * (1 + np.sqrt(d / n))))
 
     kept, precision = _without_twins(inverse)
     lost = lost[kept]
