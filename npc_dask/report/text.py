@@ -171,8 +171,8 @@ def _preparation(settings: Mapping[str, Any]) -> list[str]:
 def _part(part: Any) -> str:
     """A stored selection as the command takes it: 100:300, 0,2 or one label."""
     if isinstance(part, Mapping):
-        ends = ("" if part[end] is None else str(part[end]) for end in ("start", "stop", "step"))
-        return ":".join(ends).removesuffix(":")
+        ends = map(part.get, ("start", "stop", "step"))
+        return ":".join("" if end is None else str(end) for end in ends).removesuffix(":")
     if isinstance(part, list):
         return ",".join(map(str, part)) if len(part) <= 8 else f"{len(part):,} entries"
     return str(part)
