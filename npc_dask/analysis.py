@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -125,7 +126,7 @@ def conclude(
     """Count, gather the p-values and word the doubts. `about` describes the input."""
     alpha, name = float(alpha), method if isinstance(method, str) else _name_of(method)
     if not isinstance(method, str):
-        counter.tests = {**TESTS, name: _checked(method)}
+        counter.tests = {**TESTS, name: partial(_checked, method)}
     if name != "triples":
         _limit_triples(counter)
     count = counter.count(name, alpha)
@@ -226,18 +227,14 @@ def _name_of(test: Test) -> str:
     return name if name.isidentifier() and name not in METHODS else "custom"
 
 
-def _checked(test: Test) -> Test:
+def _checked(test: Test, lengths: np.ndarray) -> float:
     """A user's test, held to returning a p-value. SciPy's result objects count as one."""
-
-    def checked(lengths: np.ndarray) -> float:
-        returned = test(lengths)
-        p: Any = np.asarray(getattr(returned, "pvalue", returned), dtype=object)
-        p = p.item() if p.size == 1 else None
-        if isinstance(p, bool) or not isinstance(p, Real) or not 0 <= float(p) <= 1:
-            raise InputError(
-                f"The function given as method returned {returned!r:.60}: make it return one "
-                "p-value between 0 and 1."
-            )
-        return float(p)
-
-    return checked
+    returned = test(lengths)
+    p: Any = np.asarray(getattr(returned, "pvalue", returned), dtype=object)
+    p = p.item() if p.size == 1 else None
+    if isinstance(p, bool) or not isinstance(p, Real) or not 0 <= float(p) <= 1:
+        raise InputError(
+            f"The function given as method returned {returned!r:.60}: make it return one "
+            "p-value between 0 and 1."
+        )
+    return float(p)

@@ -152,7 +152,7 @@ def _spectrum(scores: np.ndarray, divisor: int, leftover: np.ndarray | None) -> 
 
 def _evidence(scores: np.ndarray, samples: np.ndarray, n_features: int | None) -> Evidence:
     d = MANY_FEATURES if n_features is None else int(n_features)
-    centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-10 * np.vdot(scores, scores)
+    centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-8 * np.vdot(scores, scores)
     labels = np.array(label_texts(samples))
     return Evidence(scores @ scores.T / d, d, centered=bool(centered), labels=labels)
 

@@ -1,3 +1,4 @@
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -136,6 +137,11 @@ def test_a_users_test_decides_the_count(gram):
     np.testing.assert_allclose(result.p_values["right_skew"], result.p_values["dagostino"], 1e-6)
     never = estimate_gram(gram, method=lambda _: 0, max_components=5)
     assert (never.method, never.n_components, never.is_lower_bound) == ("custom", 5, True)
+
+
+def test_a_result_with_a_users_test_can_travel_to_another_process(gram):
+    copy = pickle.loads(pickle.dumps(estimate_gram(gram, method=stats.normaltest)))
+    assert copy.count_by_alpha([0.1])["normaltest"][0.1] == copy.n_components
 
 
 @pytest.mark.parametrize("returned", [np.nan, 1.5, -0.1, None, "0.5", True, (1.2, 0.3), 1j])
