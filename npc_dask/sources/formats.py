@@ -120,8 +120,13 @@ def _open_object(data: Any, request: Request) -> Source:
     if _is(data, "pandas", "DataFrame"):
         refuse_options(request, "a DataFrame")
         return frame_source(data, request)
-    if isinstance(data, list | tuple) and any(isinstance(one, str | os.PathLike) for one in data):
-        raise InputError("The list mixes paths with other things: give paths only.")
+    if isinstance(data, list | tuple) and any(
+        isinstance(one, str | os.PathLike) or hasattr(one, "keys") or hasattr(one, "obs")
+        for one in data
+    ):
+        raise InputError(
+            "A list of data sets must hold paths only: join objects first, as xarray.concat does."
+        )
     refuse_options(request, "an array")
     return array_source(data, "an array")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
     except (LookupError, TypeError) as error:
         raise damaged(name, "OME-Zarr", f"its multiscales lack {error}") from None
     levels = [image.get(level) for level in paths]
+    # A store that kept only its coarser levels may be asked for one by its old number.
+    if str(request.level) in paths and request.level not in range(len(paths)):
+        request = replace(request, level=paths.index(str(request.level)))
     level = chosen_level(request, [getattr(array, "shape", ()) for array in levels], name)
     array = levels[level]
     if not isinstance(array, zarr.Array) or array.ndim != len(dims):
@@ -54,7 +58,7 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
         chunks=reader.chunks,
         coords={"c": Coord(("c",), np.array(channels))} if has_names else {},
         variable=path or None,
-        notes=(f"Read resolution level {level} of 0 (finest) to {len(levels) - 1}.",)
+        notes=(f"Resolution level {level} of {len(levels)}, where 0 is the finest.",)
         * (len(levels) > 1),
     )
     return with_sample_dim(source, request)

@@ -48,11 +48,13 @@ def expand(location: Location) -> tuple[list[Location], tuple[str, ...]]:
     contents = f"it holds {listing(map(file_name, found), 4)}" if found else "it is empty"
     raise InputError(
         f"The folder {location} is no Zarr store, and has no images, NetCDF or genotype files "
-        f"({contents}): give the path of the data itself."
+        f"({contents}): give the path of the data itself, or a glob such as '*/*.png'."
     )
 
 
 def is_zarr_folder(location: Location) -> bool:
+    if location.path.endswith((".zarr", ".vcz")):
+        return True
     system, path = location.filesystem()
     if "?" in location.path and not location.is_local:
         return False
@@ -80,9 +82,12 @@ def _one_family(
     family = max(families, key=len)
     if not family:
         return None
-    if sum(len(other) == len(family) for other in families) > 1:
-        kinds = listing(file_name(other[0]) for other in families if other)
-        raise InputError(f"{origin} holds several kinds of data ({kinds}): give one, or a glob.")
     chosen = {one.path for one in family}
     others = [file_name(one) for one in found if one.path not in chosen]
+    is_tie = sum(len(other) == len(family) for other in families) > 1
+    if is_tie or (len(family) == 1 and len(others) > 1):
+        raise InputError(
+            f"{origin} holds files of several kinds ({listing([file_name(family[0]), *others], 4)})"
+            ": give one of them, or a glob."
+        )
     return family, (f"Skipped as files of another kind: {listing(others, 4)}.",) * bool(others)

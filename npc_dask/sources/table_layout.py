@@ -41,6 +41,7 @@ class Grid:
         self.words = np.zeros(shape, bool)
         self.unreadable = np.zeros(shape, bool)
         """Cells such as <5 or 12%, which show a line to be data although they are no numbers."""
+        self._columns: dict[int, list[str]] = {}
         flat = array("d")
         for row in range(shape[0]):
             self._parse(row, flat)
@@ -65,9 +66,13 @@ class Grid:
         """The cells of some rows (axis 0) or columns (axis 1), as written."""
         if axis == 0:
             return [[cell.strip() for cell in self.records.cells(row)] for row in lines]
-        rows = map(self.records.cells, range(len(self.values) if lines else 0))
-        picked = [[cells[column].strip() for column in lines] for cells in rows]
-        return [list(column) for column in zip(*picked, strict=True)]
+        if new := [column for column in lines if column not in self._columns]:
+            self._columns |= {column: [] for column in new}
+            for row in range(len(self.values)):
+                cells = self.records.cells(row, max(new) + 1)
+                for column in new:
+                    self._columns[column].append(cells[column].strip())
+        return [self._columns[column] for column in lines]
 
 
 @dataclass
@@ -149,7 +154,7 @@ def _take_numeric_heading(layout: Layout, axis: int) -> None:
     if (
         _IDENTIFIER.fullmatch(corner)
         or records.short_header
-        or (not corner and not layout.data[1 - axis][0] and _distinct(first))
+        or (not corner and not layout.data[1 - axis][0])
         or (not corner and looks_like_labels and not _whole(second))
         or is_counter
         or (_distinct(first) and _whole(first) and _others_have_decimals(layout, axis, 0))
@@ -160,7 +165,8 @@ def _take_numeric_heading(layout: Layout, axis: int) -> None:
             f"The numbers in the first {('row', 'column')[axis]} were taken as labels, not as data."
         )
     elif looks_like_labels and (
-        (_rises(first) and not _rises(second)) or np.min(first) > 10 * np.nanmax(second, initial=0)
+        (_rises(first) and not _rises(second))
+        or np.median(first) > np.nanmax(layout.grid.values[1:, 1:], initial=0)
     ):
         layout.warnings.append(
             f"The first {('row', 'column')[axis]} of {records.name} was read as data, but its "
@@ -215,9 +221,12 @@ def _refuse_stray_words(layout: Layout) -> None:
             for axis, line in enumerate((row, column))
         ]
         more = f" (nor are {stray.sum() - 1:,} more cells)" if stray.sum() > 1 else ""
+        cure = "correct it, or write NA if it is missing"
+        if 0 in (row, column):
+            cure += ", or 'id' in the table's first cell if these are labels"
         raise InputError(
             f"{grid.records.cells(row)[column].strip()[:40]!r} in {', '.join(places)} of "
-            f"{grid.records.name} is not a number{more}: correct it, or write NA if it is missing."
+            f"{grid.records.name} is not a number{more}: {cure}."
         )
 
 

@@ -32,6 +32,8 @@ def is_missing(cell: str) -> bool:
 
 def resembles_number(cell: str) -> bool:
     """True for numbers in either style, and for the likes of <5, 12% and $3."""
+    if cell[:1].isalpha():
+        return False
     core = _DECORATED.fullmatch(_tidy(cell))
     return core is not None and any(number.fullmatch(core[1]) for number in _NUMBER.values())
 
@@ -79,6 +81,8 @@ class NumberStyle:
 
     def for_float(self, cells: list[str]) -> list[str]:
         """The cells respelled so that `float` takes the plain numbers and refuses the rest."""
+        if self.decimal == "." and "_" not in "".join(cells[1:]):
+            return [cells[0].replace("_", "!"), *cells[1:]]
         joined = "\0".join(cells).replace("_", "!")
         if self.decimal == ",":
             joined = joined.replace(".", "!").replace(",", ".")

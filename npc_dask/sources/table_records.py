@@ -51,9 +51,10 @@ class Records:
             if row.n_fields < self.width:
                 raise self._ragged(row, self.width)
 
-    def cells(self, index: int) -> list[str]:
-        cells = self.split(self.rows[index])
-        return (["", *cells] if self.short_header and index == 0 else cells)[: self.width]
+    def cells(self, index: int, count: int | None = None) -> list[str]:
+        """A row's cells, or only the first `count`, which is quicker."""
+        cells = _split(self.rows[index].text, self.delimiter, count or -1)
+        return (["", *cells] if self.short_header and index == 0 else cells)[: count or self.width]
 
     def split(self, record: Record) -> list[str]:
         return _split(record.text, self.delimiter)
@@ -69,6 +70,9 @@ class Records:
         while end < len(lines):
             start, text = end, lines[end]
             end += 1
+            if self._is_plain(text):
+                yield Record(end, text, *[text.count(self.delimiter) + 1] * 3)
+                continue
             while self._ends_in_quotes(text) and not _COMMENT.match(text):
                 # A quote that never closes would swallow the rows below it.
                 if end == len(lines) or end - start > 20:
@@ -89,6 +93,11 @@ class Records:
             if cells:
                 yield Record(start + 1, text, n_fields, len(cells), len(cells) - cells.count(""))
 
+    def _is_plain(self, text: str) -> bool:
+        """True for a line with no quotes and no blank cell, whose fields need only be counted."""
+        ends_filled = text[:1].isalnum() and text[-1:].isalnum() and self.delimiter != " "
+        return ends_filled and '"' not in text and self.delimiter * 2 not in text
+
     def _ends_in_quotes(self, text: str) -> bool:
         if text.count('"') % 2 == 0:
             return False
@@ -102,9 +111,9 @@ class Records:
         plain = [record for record in records if not record.is_comment]
         if len(plain) <= max(1, len(records) // 100):
             plain = records  # Labels such as #1 and #2.
-        wide = [record for record in plain if record.n_fields > 1]
-        voters = wide if len(wide) > len(plain) / 3 else plain
-        width = Counter(record.n_fields for record in reversed(voters)).most_common(1)[0][0]
+        # By cells, not by lines, since a few long rows may stand below many short titles.
+        lines_of = Counter(record.n_fields for record in reversed(plain))
+        width = max(lines_of, key=lambda n: (lines_of[n] > 1, n * lines_of[n]))
         used = max((r.n_used for r in plain if r.n_fields == width), default=width)
         rows: list[Record] = []
         for record in records:
@@ -169,10 +178,10 @@ class Records:
         )
 
 
-def _split(text: str, delimiter: str) -> list[str]:
+def _split(text: str, delimiter: str, limit: int = -1) -> list[str]:
     """The cells of one record. A space as the delimiter stands for any run of blanks."""
     if '"' not in text:
-        return text.split(None if delimiter == " " else delimiter)
+        return text.split(None if delimiter == " " else delimiter, limit)
     if delimiter == " ":
         text = text.replace("\t", " ").strip(" ")
     lines = text.splitlines(keepends=True) if "\n" in text else [text]
@@ -190,9 +199,9 @@ def _delimiter_of(lines: list[str]) -> str:
 
     def numbers(delimiter: str) -> int:
         rows = [_split(line, delimiter) for line in sample]
-        if sum(len(row) > 1 for row in rows) <= len(rows) / 2:
-            return -1
-        return sum(resembles_number(cell) for row in rows for cell in row)
+        count = sum(resembles_number(cell) for row in rows for cell in row)
+        is_usual = sum(len(row) > 1 for row in rows) > len(rows) / 2
+        return count if is_usual or count > 2 * len(rows) else -1
 
     counts = {delimiter: numbers(delimiter) for delimiter in _DELIMITERS}
     best = max(counts, key=counts.__getitem__)

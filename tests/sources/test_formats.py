@@ -198,9 +198,14 @@ def test_paths_that_lead_nowhere(tmp_path, written, describe):
         (tmp_path / "*.tif", "No file matches"),
         (tmp_path / "x.csv", "no file or folder"),
         ([], "empty"),
+        ([FIELD, FIELD], "paths only"),
     ]:
         with pytest.raises(NpcError, match=message):
             describe(data)
+    for name in ("x.nc", "x.npz", "x.tsv.gz"):
+        written(name)
+    with pytest.raises(InputError, match="several kinds"):
+        describe(tmp_path)
     with pytest.raises(InputError, match="given twice"):
         describe([written("x.bed"), tmp_path / "x"])
     with zipfile.ZipFile(tmp_path / "x.zip", "w") as archive:

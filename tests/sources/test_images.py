@@ -196,3 +196,9 @@ def test_an_image_of_a_collection_is_chosen_by_its_path(tmp_path, describe, cont
     with pytest.raises(InputError, match="'0', '1' with variable="):
         describe(tmp_path)
     assert_array_equal(contents(describe(tmp_path, variable="1")), MOVIE)
+
+
+def test_a_store_of_coarse_levels_only(shared, describe, labels):
+    for level in (0, 2):
+        source = describe(shared / "idr6001240.ome.zarr", level=level)
+        assert (source.shape, labels(source, "c")) == ((2, 236, 68, 67), ["LaminB1", "Dapi"])
