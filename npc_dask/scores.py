@@ -39,7 +39,8 @@ def estimate_from_scores(
 
     `n_features` is the d of the data. It puts eigenvalues and residual lengths on the scale of
     X Xᵀ/d, and the methods that compare eigenvalues with noise of a known size need it. The
-    tests do not, and "robust" measures the noise's dimension from the eigenvalues.
+    tests do not, and "robust" measures the noise's dimension from the eigenvalues. Scores do not
+    show single features, so here "robust" may count one very noisy feature as a component.
     """
     check_settings(alpha=alpha, method=method, max_components=max_components)
     values, samples, annotations = _unpack(scores)
