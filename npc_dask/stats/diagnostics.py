@@ -45,6 +45,7 @@ def diagnose(
         _small_p_values_follow,
         _moves_with_alpha,
         _no_clear_edge,
+        _slow_noise,
         _lone_features,
     )
     return [warning for check in checks if (warning := check(case))][:MAX_WARNINGS]
@@ -235,6 +236,15 @@ def _no_clear_edge(case: _Case) -> str | None:
         f"{_above_noise(robust.strengths[-1])}"
         f"{f' after allowing for {shared}' if shared else ''}, so the count is approximate. Look "
         f"at the scree plot{f'; the last wide gap follows {robust.clear:,}' * (robust.clear > 0)}."
+    )
+
+
+def _slow_noise(case: _Case) -> str | None:
+    if case.method != "robust" or case.robust.lingering < 0.6:
+        return None
+    return (
+        f"The count allows for {causes.lingering_noise(case.robust)}, and so takes weak components "
+        "that change slowly for noise. Count again on samples that lie further apart (samples=)."
     )
 
 

@@ -21,11 +21,11 @@ def unequal_gaps(evidence: Evidence, lengths: np.ndarray) -> str | None:
     """Filled gaps shorten a sample's residual, so unequal shares of them shape the lengths."""
     if evidence.gaps is None:
         return None
-    share = evidence.gaps / evidence.n_features
+    share, relative = evidence.gaps / evidence.n_features, lengths / lengths.mean()
     # Gaps too few to move a length by its own scatter cannot matter, however they correlate.
-    if np.ptp(share) * lengths.mean() <= max(_scatter(lengths), 0.01 * lengths.mean()):
+    if np.ptp(share) <= max(_scatter(relative), 0.01):
         return None
-    if np.ptp(lengths) == 0 or (correlation := np.corrcoef(share, lengths)[0, 1]) > -0.5:
+    if np.ptp(relative) == 0 or (correlation := np.corrcoef(share, relative)[0, 1]) > -0.5:
         return None
     worst = np.argsort(-share, kind="stable")[:3]
     worst = worst[share[worst] > share.min()]

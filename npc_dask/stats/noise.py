@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MAX_LAG = 6
+MAX_LAG = 8
 # A lag enters the model when its mean partial correlation is this many standard errors from 0.
 LAG_EVIDENCE = 4.5
 # Work on this many columns at a time, so that no temporary is as large as the matrix.
@@ -29,6 +29,11 @@ class Noise:
     @property
     def order(self) -> int:
         return self.taps.shape[1] - 1
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the noise may linger for longer than the model can follow."""
+        return self.order == _lags(len(self.taps)) > 0
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Replace the columns by W @ columns."""
@@ -75,7 +80,7 @@ def refit(noise: Noise, hidden: np.ndarray, rest: np.ndarray, spread: float, ste
     Components go into `hidden`, so that a smooth signal or a sorted group is not read as
     lingering noise. `spread`, the relative width of the noise spectrum, sets the accuracy needed.
     """
-    lags = min(MAX_LAG, len(rest) // 8)
+    lags = _lags(len(rest))
     observed = _bands(rest, rest, lags)
     for _ in range(steps):
         white = np.linalg.qr(noise.whiten(hidden.copy()))[0]
@@ -89,6 +94,10 @@ def refit(noise: Noise, hidden: np.ndarray, rest: np.ndarray, spread: float, ste
         if before.distance(noise) < spread / 50:
             break
     return noise
+
+
+def _lags(n: int) -> int:
+    return min(MAX_LAG, n // 8)
 
 
 def _bands(left: np.ndarray, right: np.ndarray, lags: int) -> np.ndarray:

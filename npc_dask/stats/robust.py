@@ -46,54 +46,59 @@ def robust_fit(evidence: Evidence) -> RobustFit:
     if start is None:
         return RobustFit(noise=levels, original=original)
     data, noise, n_lone_features = start
-    edge, values, noise, alone = _settle(data, noise)
-    levels[data.rows] = np.where(alone, np.nan, noise.levels / np.median(noise.levels))
+    edge, values, data, noise = _settle(data, noise)
+    levels[data.rows] = noise.levels / np.median(noise.levels)
+    clear = min(edge.clear, edge.count)
+    strengths = values[: edge.count] / edge.position
+    if noise.cut_short:  # What the model could not follow would pass for faint components.
+        strengths = strengths[: max(clear, int(np.count_nonzero(strengths > 1.5)))]
+    count = len(strengths)
     return RobustFit(
-        count=edge.count,
-        clear=min(edge.clear, edge.count),
-        strengths=values[: edge.count] / edge.position,
+        count=count,
+        clear=clear,
+        strengths=strengths,
         noise=levels,
-        spread=float(values[edge.count :].std() / values[edge.count :].mean()),
+        spread=float(values[count:].std() / values[count:].mean()),
         lingering=noise.lingering,
         original=original,
         n_lone_features=n_lone_features,
     )
 
 
-def _settle(data: Screened, noise: Noise) -> tuple[Edge, np.ndarray, Noise, np.ndarray]:
-    """Count and refit the noise in turns. Also returns the samples that proved to stand alone."""
-    n = len(data.rows)
-    dimension = max(n, data.evidence.n_varying)
-    turns = 10 if n < MANY_SAMPLES else 3
-    lost, alone, previous = data.lost, np.zeros(n, dtype=bool), None
+def _settle(data: Screened, noise: Noise) -> tuple[Edge, np.ndarray, Screened, Noise]:
+    """Count and refit the noise in turns. Returns the last of each, and what they rest on."""
+    many = len(data.rows) >= MANY_SAMPLES
+    turns, previous = 3 if many else 10, None
     for turn in range(turns):
-        values, vectors = data.decompose(noise, lost)
+        n = len(data.rows)
+        dimension = max(n, data.evidence.n_varying)
+        values, vectors = data.decompose(noise)
         top = values[::-1][: data.rank]
-        top = top[top > ZERO_EIGENVALUE / 10 * top[0]]
+        top = top[top > ZERO_EIGENVALUE / 10 * top.max(initial=0)]
         fitted = (n - 1) * (noise.order + 1) if data.wide else len(top)
         edge = find_edge(top, dimension, fitted)
         if turn == turns - 1 or len(top) <= MIN_NOISE_VALUES:
             break
         # Only clear components are hidden from the fit: it would open a gap below doubtful ones.
         split = len(values) - edge.clear
-        if turn == 0 and n < MANY_SAMPLES:
+        alone = _standing_alone(vectors, len(values), edge.count)
+        if turn == 0 and not many:
             noise = _level_out(noise, values[:split], vectors[:, :split], top, dimension)
-        elif (found := _standing_alone(vectors, len(values), edge.count) & ~alone).any():
-            alone |= found
-            lost = np.hstack([lost, np.equal.outer(np.arange(n), np.flatnonzero(found))])
+        elif turn < turns // 2 and alone.any():
+            data, noise, previous = data.only(~alone), Noise.independent(noise.levels[~alone]), None
         else:
             tail = top[edge.clear :]
             spread = float(np.clip(tail.std() / tail.mean(), 1e-6, 1))
             vectors = noise.restore(vectors)
             vectors[:, :split] *= np.sqrt(values[:split] / values[:split].mean())
-            steps = 10 if n < MANY_SAMPLES or edge.clear < n / 20 else 3
+            steps = 3 if many and edge.clear > n / 20 else 10
             before = noise
             noise = refit(noise, vectors[:, split:], vectors[:, :split], spread, steps)
             if before.distance(noise) < spread * (0.5 if edge.count == previous else 0.1):
                 break
             previous = edge.count
         del vectors
-    return edge, top, noise, alone
+    return edge, top, data, noise
 
 
 def _level_out(

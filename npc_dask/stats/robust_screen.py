@@ -1,6 +1,6 @@
 """Take out what would pass for a component but is one sample, one pair or one feature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,10 @@ class Screened:
     wide: bool
     """Whether the samples, not the features, bound the rank."""
 
-    def decompose(self, noise: Noise, lost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def only(self, kept: np.ndarray) -> "Screened":
+        return replace(self, rows=self.rows[kept], surplus=self.surplus[kept], lost=self.lost[kept])
+
+    def decompose(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         """Eigenpairs of the whitened matrix, smallest first, with `lost` projected out.
 
         The last ``lost.shape[1]`` vectors span what was projected out, and have no value.
@@ -36,7 +39,7 @@ class Screened:
         matrix = self.evidence.matrix[np.ix_(self.rows, self.rows)]
         _subtract_product(matrix, self.surplus, self.surplus)
         noise.whiten(noise.whiten(matrix).T)
-        basis = np.linalg.qr(noise.whiten(lost.copy()))[0]
+        basis = np.linalg.qr(noise.whiten(self.lost.copy()))[0]
         seen = matrix @ basis
         # Lifting the lost directions above all others keeps them apart from true zeros.
         lift = 2 * np.trace(matrix) * np.eye(basis.shape[1])
@@ -118,11 +121,10 @@ def screen(evidence: Evidence, original: np.ndarray) -> tuple[Screened, Noise, i
     surplus = loudest * np.sqrt(1 - 1 / np.maximum(loudness, 1))
     n_lone_features = int(np.count_nonzero(loudness > 4 * (1 + np.sqrt(d / n))))
 
-    kept, precision = _without_twins(inverse)
-    lost = lost[kept]
     visible = np.maximum(1 - np.einsum("ij,ij->i", lost, lost), 1e-3)
-    levels = np.maximum(visible / precision - ridge, 1e-3 / precision) * unit
-    screened = Screened(evidence, rows[kept], surplus[kept], lost, rank, wide)
+    kept, precision = _without_twins(inverse, eligible=visible > 0.75)
+    levels = np.maximum(visible[kept] / precision - ridge, 1e-3 / precision) * unit
+    screened = Screened(evidence, rows, surplus, lost, rank, wide).only(kept)
     return screened, Noise.independent(levels), n_lone_features
 
 
@@ -133,7 +135,7 @@ def _spectrum_of(
     if len(rows) == evidence.n_samples:
         return evidence.spectrum.values, evidence.spectrum.vectors
     subset = Screened(evidence, rows, np.empty((len(rows), 0)), lost, len(rows), wide=True)
-    values, vectors = subset.decompose(Noise.independent(np.ones(len(rows))), lost)
+    values, vectors = subset.decompose(Noise.independent(np.ones(len(rows))))
     nonzero = np.flatnonzero(values > ZERO_EIGENVALUE * evidence.spectrum.values[0])[::-1]
     return values[nonzero], vectors[:, nonzero]
 
@@ -144,9 +146,10 @@ def _loudness(columns: np.ndarray, inverse: np.ndarray, typical: float) -> np.nd
     return leverage / (1 - leverage) * (1 - typical) / typical
 
 
-def _without_twins(inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _without_twins(inverse: np.ndarray, eligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Drop the second of two samples that share their noise with each other alone, as kin do.
 
+    Samples tied by a lost direction look alike for that reason, and are not `eligible`.
     Returns the samples kept and their diagonal of the inverse. Overwrites `inverse`.
     """
     index = np.arange(len(inverse))
@@ -157,7 +160,8 @@ def _without_twins(inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     some = partial[:: 1 + len(index) // BLOCK]
     usual = np.median(some)
     chance = 1.4826 * np.median(np.abs(some - usual))
-    lingers = abs(np.median(partial.diagonal(1)) - usual) > 3 * chance
+    # Lingering noise ties most neighbours together; pairs of replicates tie half at most.
+    lingers = np.quantile(partial.diagonal(1), 1 / 3) - usual > 3 * chance
 
     np.fill_diagonal(partial, usual)
     partner = partial.argmax(axis=1)
@@ -165,6 +169,7 @@ def _without_twins(inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     partial[index, partner] = usual
     runner_up = partial.max(axis=1)
     twin = best - usual > np.maximum(2.5 * (runner_up - usual), max(7 * chance, 0.1))
+    twin &= eligible
     twin &= twin[partner] & (partner[partner] == index)
     if lingers:
         twin &= np.abs(partner - index) > 1
