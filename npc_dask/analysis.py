@@ -16,7 +16,7 @@ from npc_dask.gram import Gram
 from npc_dask.result import Result
 from npc_dask.stats.diagnostics import diagnose
 from npc_dask.stats.methods import METHODS, Counter, NotAvailableError
-from npc_dask.stats.rank import is_centered
+from npc_dask.stats.rank import check_single_precision, is_centered
 from npc_dask.stats.rivals import Prefixes
 from npc_dask.stats.search import Count, check_alpha
 from npc_dask.stats.skewness import MIN_SAMPLES, TESTS, Test
@@ -58,11 +58,13 @@ def estimate_gram(
 ) -> Result:
     """The answer for a Gram matrix. Its warnings are only recorded: see `announce`."""
     check_settings(alpha=alpha, method=method, max_components=max_components)
+    counter, origin = _counter(gram, max_components, prefixes), gram.origin
+    is_single = origin.settings.get("precision") == "single" or "precision" in origin.unsettled
     return conclude(
-        _counter(gram, max_components, prefixes),
+        counter,
         method,
         alpha,
-        gram.origin.warnings,
+        origin.warnings + (check_single_precision(gram.evidence) if is_single else []),
         gram=gram,
         samples=gram.samples,
         annotations=gram.annotations,

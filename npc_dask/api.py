@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from npc_dask.stats.rivals import Prefixes
     from npc_dask.stats.skewness import Test
 
-FEWEST_SAMPLES_TO_TEST = 8
-
 
 def compute_gram(data: Any, **options: Unpack[Options]) -> Gram:
     """X Xᵀ/d, from one pass over the data in bounded memory.
@@ -109,9 +107,11 @@ def evidence_for(
     data: Any, options: Options, for_leek: bool, must: bool = True
 ) -> tuple[Gram, Prefixes | None]:
     """The Gram matrix, and the partial ones for Leek's estimator if wanted and within reach."""
+    from npc_dask.stats.skewness import MIN_SAMPLES
+
     if gram := saved_gram(data, options):
         return gram, None
-    opened = Pass(data, completed(options), FEWEST_SAMPLES_TO_TEST)
+    opened = Pass(data, completed(options), MIN_SAMPLES)
     opened.check_room_for_statistics()
     if for_leek:
         try:

@@ -45,7 +45,8 @@ def gram_of(opened: Pass) -> Gram:
 
 
 def annotations_of(samples: Samples) -> dict[str, np.ndarray]:
-    return {_storable(name): values for name, values in samples.annotations().items()}
+    found = samples.annotations()
+    return {name + "_" * (name in RESERVED_NAMES): values for name, values in found.items()}
 
 
 def even_out(opened: Pass) -> float:
@@ -113,9 +114,3 @@ def _origin(opened: Pass, left_out: dict[str, int], library_size: float | None) 
         settings=opened.settings(),
         library_size=library_size,
     )
-
-
-def _storable(name: str) -> str:
-    """An annotation's name as a store can hold it beside our own."""
-    name = name.replace("/", "_").replace("\\", "_").lstrip(".")
-    return f"{name}_" if not name or name in RESERVED_NAMES else name

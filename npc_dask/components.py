@@ -70,7 +70,7 @@ def loadings(
     coords: dict[str, Any] = {
         name: (coord.dims, _plain(coord.values))
         for name, coord in opened.source.coords.items()
-        if set(coord.dims) <= set(dims) and name not in OWN_NAMES and "/" not in name
+        if set(coord.dims) <= set(dims) and name not in OWN_NAMES
     }
     coords |= {
         "component": np.arange(1, count + 1),
@@ -92,7 +92,7 @@ def _as_before(gram: Gram, given: Options) -> Options:
         )
     for name in given:
         is_fixed = declared()[name].group == PREPARING and name not in open_questions
-        value = completed_given[name]
+        value: Any = completed_given[name]
         if is_fixed and np.ndim(value) == 0 and value != origin.settings.get(name):
             raise InputError(f"Loadings are prepared as the result was: leave out {name}.")
     stored = origin.settings | {"mask": gram.mask, "weights": gram.weights}

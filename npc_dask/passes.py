@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Pass:
     def __init__(self, data: Any, options: Options, fewest_samples: int = 2) -> None:
         self.options = options
         self.budget = None if options["memory"] is None else parse_size(options["memory"])
-        self.scratch = options["scratch"] and os.path.expanduser(options["scratch"])  # noqa: PTH111
+        self.scratch = str(Path(options["scratch"]).expanduser()) if options["scratch"] else None
         self.select = plain_selection(options["select"]) if options["select"] is not None else None
         self.client = cluster.client_to_use(options["client"])
         self.samples = samples_of(
@@ -151,7 +152,7 @@ class Pass:
         if self.options["checkpoint"] is not None:
             folder = os.fspath(self.options["checkpoint"])
             checkpoint = Checkpoint(folder, kernel.name, self._identity(), self._stamp)
-        job = self.job(kernel.matrices, cuts=checkpoint and checkpoint.cuts)
+        job = self.job(kernel.matrices, cuts=checkpoint.cuts if checkpoint else None)
         job = replace(job, preparation=replace(job.preparation, **changes))
         with progress_bar(kernel.title, self.options["progress"]) as advance:
             return execute(job, kernel, self.array, self.client, checkpoint, advance)
@@ -163,13 +164,13 @@ class Pass:
             mask = mask_for(self.samples, options["mask"])
         if options["weights"] is not None:
             weights = weights_for(self.samples, options["weights"], mask)
-        given: dict[str, Any] = dict(options)
+        given: dict[str, Any] = dict(options, mask=mask, weights=weights)
         shared = {name: given[name] for name in deciding() if name in Preparation.__annotations__}
         return Preparation(
             labels=label_texts(self.samples.labels),
             feature_shape=source.shape[1:],
             encoding=source.encoding,
-            **shared | {"mask": mask, "weights": weights},
+            **shared,
         )
 
     def _check_cluster(self) -> None:

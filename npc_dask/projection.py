@@ -73,7 +73,7 @@ def project(
         meta=np.empty((0,) * (values.ndim + 1)),
     )
     sums = parts.sum(axis=features).compute(scheduler=scheduler)
-    _check_counts(*sums[:, -_COUNTS:].T, samples.labels, recipe)
+    _check_counts(sums[:, -_COUNTS:], samples.labels, recipe)
     if np.isnan(sums).any():
         raise InputError("The loadings have lost some of their values: compute or copy them again.")
     coords = {"sample": samples.labels, "component": known["component"].to_numpy()}
@@ -185,13 +185,8 @@ def _partial_scores(
     return np.column_stack([scores, *counts]).reshape(len(block), -1, *[1] * used.ndim)
 
 
-def _check_counts(
-    used: np.ndarray,
-    gaps: np.ndarray,
-    infinite: np.ndarray,
-    labels: np.ndarray,
-    recipe: dict[str, Any],
-) -> None:
+def _check_counts(counts: np.ndarray, labels: np.ndarray, recipe: dict[str, Any]) -> None:
+    used, gaps, infinite = counts.T
     faults = {
         "is missing everywhere, or has no counts: leave it out": gaps == used,
         "has a value that is infinite or has no log1p: replace it with a number or NaN": infinite

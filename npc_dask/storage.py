@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 KIND, VERSION, CHECKSUM = "npc_dask_kind", "npc_dask_format_version", "npc_dask_checksum"
+NAMES = "npc_dask_names"
 
 
 def check_store_output(path: PathLike, *, overwrite: bool = False) -> None:
@@ -42,6 +45,13 @@ def local_threads() -> Iterator[None]:
 def write_dataset(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write any data set whole, in the format that its name asks for."""
     check_store_output(path, overwrite=overwrite)
+    # NetCDF refuses many characters in a name, and xarray lists coordinates between spaces.
+    odd = [
+        name for name in dataset.variables if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII)
+    ]
+    if aliases := {name: f"renamed_{index}" for index, name in enumerate(odd)}:
+        names = json.dumps({alias: name for name, alias in aliases.items()})
+        dataset = dataset.rename(aliases).assign_attrs({NAMES: names})
     with whole_output(path, overwrite=overwrite) as draft, local_threads():
         if _is_netcdf(path):
             dataset.to_netcdf(draft, engine="netcdf4")
@@ -83,10 +93,14 @@ def open_dataset(
     location.must_exist()
     if _is_netcdf(path):
         require("netCDF4", "netcdf", "Reading NetCDF")
-        return xr.open_dataset(location.path, engine="netcdf4", **how)
-    group = open_node(location)
-    refuse_pickles(group)
-    return xr.open_dataset(group.store, engine="zarr", consolidated=False, **how)  # type: ignore[arg-type]
+        dataset = xr.open_dataset(location.path, engine="netcdf4", **how)
+    else:
+        group: Any = open_node(location)
+        refuse_pickles(group)
+        dataset = xr.open_dataset(group.store, engine="zarr", consolidated=False, **how)
+    renamed = dataset.rename(json.loads(dataset.attrs.pop(NAMES, "{}")))
+    renamed.set_close(dataset.close)
+    return renamed
 
 
 def load_dataset(
@@ -98,7 +112,7 @@ def load_dataset(
     location = Location.of(path, storage_options)
     location.must_exist()
     kind = stored_kind(path, storage_options)
-    if kind not in newest:
+    if kind is None or kind not in newest:
         loader = {"result": "load_result", "Gram matrix": "load_gram"}.get(kind or "")
         cure = f"read it with {loader}()" if loader else "give a path that its save() wrote"
         raise InputError(f"{location} is not a saved {next(iter(newest))}: {cure}.")
@@ -133,7 +147,7 @@ def _checksum(dataset: xr.Dataset) -> str:
             numbers = np.ascontiguousarray(values, dtype="<f8").reshape(-1)
             if np.isnan(numbers).any():
                 numbers = np.nan_to_num(numbers, nan=-np.pi)  # NaN has many bit patterns
-            crc = zlib.crc32(numbers.view(np.uint8), crc)
+            crc = zlib.crc32(numbers.view(np.uint8).data, crc)
         elif values.dtype.kind in "OUT":
             crc = zlib.crc32("\0".join(map(str, values.reshape(-1))).encode(), crc)
     return f"{crc:08x}"

@@ -107,9 +107,10 @@ class Checkpoint:
             "arrays": sorted(part.sums.arrays),
         }
         arrays: dict[str, Any] = {"header": np.array(json.dumps(header).encode())}
+        arrays |= part.sums.arrays
         try:
             with self._draft().open("wb") as file:
-                np.savez(file, **arrays, **part.sums.arrays)
+                np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             self._draft().replace(self._path(part.section))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -62,7 +62,9 @@ def started(file: ClusterFile, say: Callable[[str], None]) -> Iterator[Client]:
             wait_for_workers(client, file.timeout)
             yield client
     finally:
-        cluster.close()
+        # Having closed everything, Dask asserts that each job ran, which a refused one did not.
+        with suppress(AssertionError):
+            cluster.close()
 
 
 def cluster_class(kind: str) -> Any:

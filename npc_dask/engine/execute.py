@@ -134,7 +134,8 @@ def _run_on_cluster(
     graph: Graph, kernel: type[Kernel], tasks: Sequence[range], ledger: _Ledger, client: Client
 ) -> None:
     groups = _groups(tasks, sections(graph.job.route.tiling))
-    keys, order = [], []
+    keys = []
+    order: list[TaskRef] = []
     for index, group in enumerate(groups):
         parts = [
             graph.add(

@@ -150,7 +150,8 @@ def _without_marks(
     low, high = int(stored.min()), int(stored.max())
     marks = [m for m in marks_in(stored.dtype, preparation.encoding) if low <= int(m) <= high]
     if not marks:
-        return stored, low, high, *np.empty((2, 0), np.intp)
+        none = np.empty(0, np.intp)
+        return stored, low, high, none, none
     stored = stored.copy(order="K")
     holes = stored == marks[0]
     for mark in marks[1:]:

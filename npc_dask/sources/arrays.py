@@ -144,5 +144,5 @@ def _unmasked_as(block: Any, dtype: np.dtype) -> np.ndarray:
 
 def _unmasked(block: Any) -> np.ndarray:
     if isinstance(block, np.ma.MaskedArray):
-        return np.asarray(block.astype(_dtype_with_nan(block.dtype)).filled(np.nan))
+        return np.asarray(np.ma.filled(block.astype(_dtype_with_nan(block.dtype)), np.nan))
     return np.asarray(block)

@@ -72,7 +72,7 @@ def with_retries(
 
 def content_stamp(values: np.ndarray) -> str:
     """The stamp of values that no file stands for."""
-    return str(zlib.crc32(np.ascontiguousarray(values).view(np.uint8)))
+    return str(zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from npc_dask.labels import label_texts, plain_labels
 from npc_dask.sources.arrays import axis_names
 from npc_dask.sources.base import Box, Coord, Encoding, Reader, Request, Source
 from npc_dask.sources.files import Lazy, box_shape
-from npc_dask.sources.samples import OBVIOUS_NAMES, _sample_dim
+from npc_dask.sources.samples import OBVIOUS_NAMES, choose_sample_dim
 
 _SLAB_BYTES = 2**22
 """What is worth opening a NetCDF file for."""
@@ -100,7 +100,7 @@ def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, 
 def concatenate(sources: Sequence[Source], request: Request, name: str) -> Source:
     """Join the sources of several files, once everything else about them agrees."""
     first = sources[0]
-    dim = "variants" if first.genotypes else _sample_dim(first, request.sample_dim, set())[0]
+    dim = "variants" if first.genotypes else choose_sample_dim(first, request.sample_dim, set())[0]
     axis = first.dims.index(dim)
     for source in sources[1:]:
         _must_agree(source, first, dim)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -33,9 +33,12 @@ class Variable:
     values: Any
 
 
-def choose_variable(variables: Mapping[str, Variable], request: Request, name: str) -> str:
+def choose_variable(
+    variables: Mapping[str, Variable], request: Request, name: str, coords: Iterable[object] = ()
+) -> str:
     """The variable that was asked for, or else the only one that can be the data."""
     companions = {word for variable in variables.values() for word in _companions(variable)}
+    companions |= set(map(str, coords))
     candidates = [
         key
         for key, variable in variables.items()
@@ -107,14 +110,15 @@ def xarray_source(data: xr.DataArray | xr.Dataset, request: Request) -> Source:
     name = f"an xarray {type(data).__name__}"
     if isinstance(data, xr.Dataset):
         variables = {str(key): _described(one) for key, one in data.variables.items()}
-        fields = {key: one for key, one in variables.items() if key not in data.coords}
-        chosen = choose_variable(variables if request.variable else fields, request, name)
+        chosen = choose_variable(variables, request, name, data.coords)
     else:
         chosen = "" if data.name is None else str(data.name)
         if request.variable not in (None, chosen):
             raise InputError(f"{name} is a single array: leave out variable=.")
         variables = {str(key): _described(one.variable) for key, one in data.coords.items()}
         variables[chosen] = _described(data.variable)
+    # In a file a slash parts groups; here it is only a character.
+    variables = {k if k == chosen else k.replace("/", "_"): one for k, one in variables.items()}
     variable = variables[chosen].values
     stored = variable.encoding
     if variable.chunks is None and ("source" in stored or "preferred_chunks" in stored):

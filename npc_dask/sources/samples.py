@@ -70,7 +70,7 @@ def samples_of(
     indices = resolve_selection(stored, select)
     picked = {dimension_of(stored, key) for key, value in select.items() if np.isscalar(value)}
     vanishing = {dim for dim in picked if len(indices[dim]) == 1}
-    dim, reason = _sample_dim(stored, sample_dim, vanishing)
+    dim, reason = choose_sample_dim(stored, sample_dim, vanishing)
     rows = indices.get(dim, range(stored.shape[stored.dims.index(dim)]))
     if samples is None:
         check_count(stored, dim, len(rows), allowed)
@@ -107,7 +107,9 @@ def _check_values(source: Source) -> None:
         raise InputError(f"The dimensions of {what} repeat, {source.dims}: rename one.")
 
 
-def _sample_dim(source: Source, asked: str | int | None, vanishing: set[str]) -> tuple[str, str]:
+def choose_sample_dim(
+    source: Source, asked: str | int | None, vanishing: set[str]
+) -> tuple[str, str]:
     if asked is not None:
         if asked in source.dims:
             return str(asked), "as requested"

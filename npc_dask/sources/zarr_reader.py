@@ -66,7 +66,13 @@ def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
     """A group's children by name, with no warnings about stray files."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return sorted(group.members(), key=lambda member: member[0])
+        try:
+            return sorted(group.members(), key=lambda member: member[0])
+        except (ValueError, TypeError, KeyError) as error:
+            raise InputError(
+                f"The Zarr group holds an array that cannot be opened ({error}): give the path "
+                "of the data's own array inside it."
+            ) from None
 
 
 class ZarrReader(Reader):

@@ -47,7 +47,7 @@ def zarr_source(
 
 def zarr_variables(group: zarr.Group, prefix: str = "") -> dict[str, Variable]:
     """Every array below a group, by its path."""
-    variables = {}
+    variables: dict[str, Variable] = {}
     for name, member in members_of(group):
         if isinstance(member, zarr.Group):
             variables |= zarr_variables(member, f"{prefix}{name}/")
@@ -102,9 +102,7 @@ def _siblings(array: zarr.Array, location: Location | None) -> dict[str, Variabl
         return {}
     try:
         parent = open_node(replace(location, path=location.path.rpartition("/")[0]))
+        members = members_of(parent) if isinstance(parent, zarr.Group) else []
     except (InputError, FileNotFoundError):
         return {}
-    if not isinstance(parent, zarr.Group):
-        return {}
-    arrays = {name: one for name, one in members_of(parent) if isinstance(one, zarr.Array)}
-    return {name: _variable(one) for name, one in arrays.items()}
+    return {name: _variable(one) for name, one in members if isinstance(one, zarr.Array)}

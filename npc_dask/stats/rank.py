@@ -48,6 +48,18 @@ def check_rank(evidence: Evidence) -> RankCheck:
     )
 
 
+def check_single_precision(evidence: Evidence) -> list[str]:
+    """Warn where float32's rounding, 1e-7 of the largest entry, is not small beside the noise."""
+    values = evidence.spectrum.values
+    largest = evidence.matrix.diagonal().max()
+    if values[-1] > 1e-6 * values[0] and np.median(values) > 1e-4 * largest:
+        return []
+    return [
+        f"The smallest eigenvalues are down to {values[-1] / values[0]:.0e} of the largest, where "
+        'the rounding of precision="single" can decide the count: run again without it.'
+    ]
+
+
 def is_centered(evidence: Evidence) -> bool:
     """Whether the features sum to zero, as they also do when the user centred them."""
     matrix = evidence.matrix

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+# The demo needs only the package, so it has a small environment of its own.
+VENV ?= .venv
+DEMO_VENV ?= .venv-demo
+
+.PHONY: demo test bench accuracy
+
+demo: $(DEMO_VENV)/installed
+	$(DEMO_VENV)/bin/npc-dask demo
+
+test: $(VENV)/installed
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup
+
+bench: $(VENV)/installed
+	$(VENV)/bin/python benchmarks/run.py $(BENCH)
+
+accuracy: $(VENV)/installed
+	$(VENV)/bin/python benchmarks/accuracy.py
+
+$(DEMO_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(DEMO_VENV)
+	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@
