@@ -119,11 +119,12 @@ def _count_too_high(case: _Case) -> str | None:
     opening = f"The count of {case.count:,} may rest on"
     cure = f"{USE_ROBUST}, which allows for that and finds {robust.count:,}."
     lengths = case.residual_lengths()
+    if found := causes.unequal_gaps(evidence, lengths):
+        return f"{opening} {found}. Use {cure}"
     if found := causes.outliers(evidence, lengths, case.alpha):
         return f"{opening} {found}. Check or leave out the outliers, or use {cure}"
     if found := (
-        causes.unequal_gaps(evidence, lengths)
-        or causes.lone_features(robust)
+        causes.lone_features(robust)
         or causes.unequal_noise(evidence, robust)
         or causes.lingering_noise(robust)
     ):

@@ -18,21 +18,27 @@ def sample_names(evidence: Evidence, rows: np.ndarray) -> list[str]:
 
 
 def unequal_gaps(evidence: Evidence, lengths: np.ndarray) -> str | None:
-    """Filled gaps shorten a sample's residual, so unequal shares of them shape the lengths."""
+    """A filled gap has no noise, which shortens a residual, and no signal, which lengthens it."""
     if evidence.gaps is None:
         return None
-    share, relative = evidence.gaps / evidence.n_features, lengths / lengths.mean()
-    # Gaps too few to move a length by its own scatter cannot matter, however they correlate.
-    if np.ptp(share) <= max(_scatter(relative), 0.01):
+    share = evidence.gaps / evidence.n_features
+    if np.ptp(share) < 0.02 or np.ptp(lengths) == 0:
         return None
-    if np.ptp(relative) == 0 or (correlation := np.corrcoef(share, relative)[0, 1]) > -0.5:
+    usual = np.median(lengths[share <= np.quantile(share, 0.2)])
+    shift = (lengths - usual) / lengths.mean()
+    # Shifts may go both ways at once, so also try how many samples shift less.
+    size_rank = np.sort(np.abs(shift)).searchsorted(np.abs(shift))
+    correlation = max(
+        abs(np.corrcoef(share, each)[0, 1]) for each in (shift, size_rank) if np.ptp(each)
+    )
+    if correlation < np.clip(3.5 / np.sqrt(len(share)), 0.3, 0.9):
         return None
     worst = np.argsort(-share, kind="stable")[:3]
-    worst = worst[share[worst] > share.min()]
+    worst = worst[share[worst] >= (share.min() + share.max()) / 2]
     return (
         f"unequal shares of gaps: {share.min():.0%} to {share.max():.0%} of a sample's values "
         f"are missing (most in {listing(sample_names(evidence, worst))}), and filling them "
-        f"shortens its residual (correlation {correlation:.2f})"
+        f"shifts its residual (correlation {correlation:.2f})"
     )
 
 

@@ -1,0 +1,141 @@
+"""How often each method finds the true count, and how often a wrong count carries a warning.
+
+    python benchmarks/accuracy.py [--runs 40] [--seed 0] [scoreboard] [mixed] [noise]
+
+Prints Markdown tables. The scoreboard's scenarios come from ../shared/scoreboard.py.
+"""
+
+import argparse
+import runpy
+import warnings
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+
+import npc_dask
+
+SCOREBOARD = Path(__file__).resolve().parents[2] / "shared" / "scoreboard.py"
+
+
+def draw(rng, *, m=3, n=100, d=4000, scores="normal", counts=False, gaps=0.0, repeats=0, **noise):
+    """Data with m components, the weakest several times the detection limit, and m."""
+    position = np.arange(n)
+    if scores == "groups":
+        latent = np.eye(m + 1)[position * (m + 1) // n] * np.sqrt(m + 1)
+    elif scores == "waves":
+        latent = np.sqrt(2) * np.cos(np.pi * np.outer(position + 0.5, np.arange(1, m + 1)) / n)
+    else:
+        latent = rng.standard_normal((n, m)) * np.sqrt(np.arange(m, 0, -1))
+    strength = np.sqrt(max(4, 40 * np.sqrt(n / d) + 8 * n / d) / n)
+    signal = strength * latent @ rng.standard_normal((latent.shape[1], d))
+    if counts:
+        x = np.log1p(rng.poisson(np.exp(rng.normal(1, 1, d) + signal / 2)))
+    else:
+        x = signal + draw_noise(rng, n, d, **noise)
+    if gaps:
+        x[rng.random(x.shape) < rng.uniform(0, gaps, (n, 1))] = np.nan
+    return np.vstack([x, x[:repeats] + 0.1 * rng.standard_normal((repeats, d))]), m
+
+
+def draw_noise(rng, n, d, *, samples=0.0, features=0.0, lingers=0.0, blur=0.0, tails=None):
+    """`samples` and `features` are the standard deviations of their log noise levels."""
+    noise = rng.standard_t(tails, (n, d)) if tails else rng.standard_normal((n, d))
+    noise = lfilter([1], [1, -lingers], noise, axis=0)
+    if blur:
+        noise = gaussian_filter1d(noise, blur, axis=1, mode="wrap")
+    noise *= rng.lognormal(0, samples, (n, 1)) * rng.lognormal(0, features, d)
+    return noise / noise.std()
+
+
+EVERY_FAULT = {"samples": 0.3, "features": 0.6, "lingers": 0.4, "tails": 5, "gaps": 0.3}
+FAULTS = {
+    "10 samples": {"n": 10, "m": 2},
+    "20 samples, uneven noise": {"n": 20, "samples": 0.3},
+    "400 samples, uneven noise": {"n": 400, "d": 2000, "samples": 0.3},
+    "very uneven noise": {"samples": 1.0},
+    "very uneven features": {"features": 1.0},
+    "noise lingers (0.6), uneven": {"lingers": 0.6, "samples": 0.3},
+    "noise lingers (0.9)": {"lingers": 0.9},
+    "noise lingers (0.5), 16 samples": {"lingers": 0.5, "n": 16},
+    "blurred noise": {"blur": 5},
+    "heavy tails": {"tails": 3},
+    "0–50% gaps": {"gaps": 0.5},
+    "near-repeats": {"repeats": 8},
+    "low counts": {"counts": True},
+    "n = d": {"d": 100, "samples": 0.3},
+    "n = 2d, uneven features": {"n": 300, "d": 150, "features": 0.5},
+    "five faults and repeats": {**EVERY_FAULT, "repeats": 3},
+}
+SIGNALS = {
+    "20 sorted groups": {"scores": "groups", "m": 19},
+    "10 sorted groups, noise lingers": {"scores": "groups", "m": 9, "lingers": 0.4},
+    "6 slow waves, noise lingers": {"scores": "waves", "m": 6, "lingers": 0.4},
+    "40 components, uneven noise": {"m": 40, "samples": 0.3},
+    "30 components, uneven features": {"m": 30, "features": 0.6},
+    "75 components": {"m": 75},
+}
+
+
+def measure(scenarios, runs, seed, *, rivals):
+    """Each method's share of right counts by scenario, and a tally of (right, warned)."""
+    rates, tally = {}, Counter()
+    for index, (name, scenario) in enumerate(scenarios.items()):
+        hits = []
+        for run in range(runs):
+            x, truth = scenario(np.random.default_rng([seed, index, run]))
+            result = npc_dask.estimate(x)
+            tally[result.n_components == truth, bool(result.warnings)] += 1
+            counts = npc_dask.compare(x).n_components if rivals else result.estimates
+            hits.append({method: count == truth for method, count in counts.items()})
+        rates[name] = pd.DataFrame(hits).astype("boolean").fillna(False).mean()
+    return pd.DataFrame(rates).T, tally
+
+
+def show(title, rates, tally):
+    rates = pd.concat([rates, rates.agg(["mean", "min"]).rename({"min": "worst"})])
+    print(f"\n| {title} | " + " | ".join(rates.columns) + " |")
+    print("|---" * (len(rates.columns) + 1) + "|")
+    for name, row in rates.iterrows():
+        print(f"| {name} | " + " | ".join(f"{rate:.2f}" for rate in row) + " |")
+    print()
+    for right in (False, True):
+        warned, total = tally[right, True], tally[right, True] + tally[right, False]
+        print(
+            f"Warned on {warned} of the default method's {total} {'right' if right else 'wrong'} "
+            f"counts ({warned / max(total, 1):.1%}).",
+            flush=True,
+        )
+
+
+def scenarios_of(table):
+    if table == "scoreboard":
+        return runpy.run_path(str(SCOREBOARD))["SCENARIOS"]
+    if table == "mixed":
+        return {name: partial(draw, **options) for name, options in (FAULTS | SIGNALS).items()}
+    return {name: partial(draw, **options | {"m": 0}) for name, options in FAULTS.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    tables = ["scoreboard", "mixed", "noise"]
+    parser.add_argument("tables", nargs="*", default=tables, help=f"any of {', '.join(tables)}")
+    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    if not set(args.tables) <= set(tables):
+        parser.error(f"the tables are {', '.join(tables)}")
+    if "scoreboard" in args.tables and not SCOREBOARD.exists():
+        parser.error(f"{SCOREBOARD} is missing: ask for the tables mixed and noise alone")
+    warnings.simplefilter("ignore", npc_dask.NpcWarning)
+    for table in args.tables:
+        scenarios = scenarios_of(table)
+        show(table, *measure(scenarios, args.runs, args.seed, rivals=table == "scoreboard"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import npc_dask
+
+
+def draw(seed=0, n=100, d=3000, m=3):
+    """Skewed scores, which the default test sees well, and the noise beside them."""
+    rng = np.random.default_rng(seed)
+    scores = rng.laplace(size=(n, m)) * 0.4 * np.arange(m, 0, -1)
+    return scores @ rng.standard_normal((m, d)), rng.standard_normal((n, d))
+
+
+def warned(data, **options):
+    return npc_dask.estimate(data, **options).warnings
+
+
+def only(found, words):
+    matching = [warning for warning in found if words in warning]
+    assert len(matching) == 1, found
+    return matching[0]
+
+
+def named(x):
+    return pd.DataFrame(x, index=[f"s{i}" for i in range(len(x))])
+
+
+def test_a_right_count_on_ideal_data_seldom_carries_a_warning_and_a_wrong_one_always():
+    results = [npc_dask.estimate(sum(draw(seed))) for seed in range(20)]
+    right = [bool(result.warnings) for result in results if result.n_components == 3]
+    assert len(right) >= 12
+    assert np.mean(right) <= 0.2
+    assert all(result.warnings for result in results if result.n_components != 3)
+
+
+def test_groups_of_equal_size_remain():
+    rng = np.random.default_rng(0)
+    x = 0.4 * rng.standard_normal((3, 3000))[np.arange(90) % 3] + rng.standard_normal((90, 3000))
+    result = npc_dask.estimate(x)
+    assert result.n_components < 2
+    assert result.warnings[0].startswith(f"{2 - result.n_components} clear component")
+    assert 'method="robust", which finds 2' in result.warnings[0]
+    assert warned(x, method="robust") == []
+
+
+def test_three_continents_remain(shared):
+    population = pd.read_csv(shared / "hapmap3" / "populations.tsv", sep="\t").iloc[:, -1]
+    first = population.groupby(population).cumcount() < 30
+    chosen = (first & population.isin(["CEU", "YRI", "CHB"])).to_numpy()
+    gram = npc_dask.compute_gram(shared / "hapmap3" / "hapmap3.bed").sel(chosen)
+    assert warned(gram)[0].startswith("2 clear components remain")
+
+
+def test_outlying_samples_are_named():
+    signal, noise = draw()
+    noise[[7, 42]] *= [[2.0], [1.7]]
+    assert "2 outlying samples ('s7', 's42')" in only(warned(named(signal + noise)), "outlying")
+
+
+def test_unequal_noise_is_blamed():
+    signal, noise = draw()
+    level = np.random.default_rng(1).permutation(1 + np.linspace(0, 1, 100) ** 2)
+    found = only(warned(named(signal + level[:, None] * noise)), "unequal noise")
+    assert "finds 3" in found
+
+
+@pytest.mark.parametrize("strength", [0.2, 1])
+def test_unequal_shares_of_gaps_are_blamed_and_equal_ones_are_not(strength):
+    signal, noise = draw()
+    x, chance = strength * signal + noise, np.random.default_rng(1).random((100, 3000))
+    share = np.where(np.arange(100) < 75, 0.4, 0.0)
+    share[5] = 0.5
+    found = only(warned(named(np.where(chance < share[:, None], np.nan, x))), "gaps")
+    assert "(most in 's5'" in found
+    assert not any("gaps" in each for each in warned(np.where(chance < 0.2, np.nan, x)))
+
+
+def test_golub_triples_count_is_followed_by_small_p_values_and_moves_with_alpha(golub):
+    found = warned(golub, method="triples")
+    assert "k = 1 (0.024 at k = 2, 0.084 at k = 3" in only(found, "Small p-values follow")
+    assert "from 1 at 0.05 to 6 at 0.2" in only(found, "moves with alpha")
+    assert len(found) == 3
+    assert not any("alpha" in each or "p-values" in each for each in warned(golub))
+
+
+@pytest.mark.parametrize("method", ["dagostino", "robust", "gavish_donoho"])
+def test_repeats_are_named_for_every_method(method):
+    x = sum(draw())
+    found = only(warned(named(np.vstack([x, x[[8]]])), method=method), "repeated")
+    assert "('s100' of 's8')" in found
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"), [({"n": 12}, "n is too small"), ({"d": 200}, "not much larger")]
+)
+def test_the_skewness_tests_assumptions_concern_them_alone(shape, words):
+    gram = npc_dask.compute_gram(sum(draw(**shape)))
+    for method in ("dagostino", "triples"):
+        only(warned(gram, method=method), words)
+    for method in ("robust", "bai_ng", "variance", "normality", lambda lengths: 0.5):
+        assert not any("skewness" in each for each in warned(gram, method=method))
+
+
+@pytest.mark.parametrize("method", ["dagostino", "robust"])
+def test_a_bound_that_was_hit_comes_first(method):
+    found = warned(sum(draw()), method=method, max_components=1)
+    assert found[0].endswith("lower bound: raise max_components.")
+
+
+def test_a_search_that_accepts_nothing_is_not_told_to_raise_its_bound():
+    found = warned(sum(draw(n=30)), method=lambda lengths: 0.0)
+    assert "accepted no k" in found[0]
+    assert "max_components" not in found[0]
+
+
+def test_the_robust_count_says_when_it_is_approximate(golub):
+    only(warned(golub, method="robust"), "No wide gap")
+    signal, noise = draw()
+    slow = signal + lfilter([1], [1, -0.7], noise, axis=0)
+    assert "correlation 0.70" in only(warned(slow, method="robust"), "change slowly")
+    noise[:, 0] *= 100
+    assert "1 feature" in only(warned(signal + noise, method="robust"), "scale=True")
