@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import dask.array as da
 
 # A guess at what the graph behind a Dask array holds while it makes a block.
-DASK_WORKSPACE = 3.0
+DASK_WORKSPACE = 2.0
 
 
 def open_data(data: Any, options: Options) -> Source:
@@ -197,7 +197,7 @@ class Pass:
             "the checksum of the sample labels": np.array(preparation.labels),
             "the checksum of the mask": preparation.mask,
             "the checksum of the weights": preparation.weights,
-            "the checksum of the chunk sizes": np.array(repr(source.chunks).encode(), ndmin=1),
+            "the checksum of the chunk sizes": np.array(repr(self.source.chunks).encode(), ndmin=1),
         }
         return {
             "the data": source.name,

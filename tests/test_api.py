@@ -22,7 +22,9 @@ DAGOSTINO = [9.07658e-05, 0.000255738, 0.00234419, 1.88478e-05, 0.0018481, 0.000
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_golub_in_a_chunked_store_gives_the_papers_answer(shared, tmp_path, zarr_format):
     table = pd.read_csv(shared / "golub.csv", index_col=0)
-    data = xr.DataArray(table, dims=("sample", "gene"), name="expression").T.chunk((500, 10))
+    data = xr.DataArray(table, dims=("sample", "gene"), name="expression").T.chunk(
+        gene=500, sample=10
+    )
     data.to_zarr(tmp_path / "g.zarr", zarr_format=zarr_format, consolidated=False)
     result = npc_dask.estimate(tmp_path / "g.zarr")
     assert (result.estimates["triples"], result.n_components) == (1, 9)

@@ -25,7 +25,10 @@ def imports_of(package):
         ("sources", ["sources"]),
         ("engine", ["engine", "sources.base", "sources.view"]),
         ("stats", ["stats"]),
-        ("report", ["report", "stats", "result", "gram", "origin", "plans", "outputs"]),
+        (
+            "report",
+            ["report", "stats", "result", "stability", "gram", "origin", "plans", "outputs"],
+        ),
     ],
 )
 def test_a_layer_knows_only_what_it_may(package, allowed):

@@ -16,16 +16,17 @@ import numpy as np
 
 from npc_dask.engine.boxes import shape_of, within
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.base import Box
+from npc_dask.sources.base import Box, unmasked
 
 
 class Held:
     """Blocks in memory. Their boxes include the sample axis."""
 
-    def __init__(self, n: int, boxes: Sequence[Box], *blocks: np.ndarray) -> None:
-        self.n, self.blocks = n, list(zip(boxes, map(np.asarray, blocks), strict=True))
-        for box, block in self.blocks:
-            check_shape(block, box)
+    def __init__(self, n: int, dtype: np.dtype, boxes: Sequence[Box], *blocks: Any) -> None:
+        self.n, self.dtype = n, dtype
+        self.blocks = [
+            (box, checked(one, box, dtype)) for box, one in zip(boxes, blocks, strict=True)
+        ]
 
     def read(self, features: Box) -> np.ndarray:
         wanted = (slice(0, self.n), *features)
@@ -38,7 +39,11 @@ class Held:
             if shared == wanted:
                 return block[within(wanted, box)]
             if min(shape_of(shared)) > 0:
-                tile = np.empty_like(block, shape=shape_of(wanted)) if tile is None else tile
+                tile = (
+                    np.empty_like(block, self.dtype, shape=shape_of(wanted))
+                    if tile is None
+                    else tile
+                )
                 tile[within(shared, wanted)] = block[within(shared, box)]
         assert tile is not None
         return tile
@@ -73,7 +78,6 @@ class Stage:
         )
 
     def write(self, rows: slice, block: np.ndarray) -> None:
-        check_shape(block, (rows, *self.column))
         for tile, offset, row_bytes in self.places.values():
             part = np.ascontiguousarray(
                 block[(slice(None), *within(tile, self.column))], self.dtype
@@ -110,13 +114,16 @@ class Stage:
         ) from None
 
 
-def check_shape(block: np.ndarray, box: Box) -> None:
-    """A block of another shape would broadcast, or shift every value after it, without a word."""
-    if block.shape != shape_of(box):
+def checked(block: Any, box: Box, dtype: np.dtype) -> np.ndarray:
+    """A block of another shape or type would be broadcast or rounded without a word."""
+    values = unmasked(block)
+    if values.shape != shape_of(box) or not np.can_cast(values.dtype, dtype):
         raise InputError(
-            f"A block of the data has shape {block.shape} where its metadata says "
-            f"{shape_of(box)}: correct the array's chunks, or stop whatever is changing the file."
+            f"A block of the data is {values.dtype} {values.shape} where its metadata says "
+            f"{dtype} {shape_of(box)}: correct the array's chunks and dtype, or stop whatever is "
+            "changing the file."
         )
+    return values
 
 
 def _corner(box: Box) -> tuple[int, ...]:

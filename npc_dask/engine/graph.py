@@ -53,7 +53,7 @@ class Graph:
         if self.blocks is None or box is None:
             return None
         boxes, blocks = zip(*self.blocks.touching((slice(0, n), *box)), strict=True)
-        return Task(None, Held, n, boxes, *blocks)
+        return Task(None, Held, n, self.job.dtype, boxes, *blocks)
 
     def _column(self, column: int, gate: tuple[TaskRef, ...]) -> TaskRef:
         n, tiling = self.job.preparation.n, self.job.route.tiling
@@ -68,7 +68,9 @@ class Graph:
                 block or self.add("read", (column, i), load, self.shared, box, *gate)
                 for i, (box, block) in enumerate(blocks)
             ]
-            return self.add("hold", column, Held, n, [box for box, _ in blocks], *loaded)
+            return self.add(
+                "hold", column, Held, n, self.job.dtype, [box for box, _ in blocks], *loaded
+            )
         tiles = range(column * tiling.tiles_per_column, (column + 1) * tiling.tiles_per_column)
         # An array's blocks cannot be made to wait, so neither may the file that takes them.
         gate = gate if self.blocks is None else ()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from npc_dask.engine.boxes import cut, piece_shape
 from npc_dask.engine.floats import Prepared, positions_of
 from npc_dask.engine.preparation import (
     Buffer,
@@ -21,6 +23,7 @@ from npc_dask.engine.preparation import (
 EXACT_BELOW = 2**24  # float32 holds every integer up to here
 LARGEST = 255  # beyond it, exact stretches are too short to pay
 MOST_GAPS = 0.04  # beyond this share, correcting for them costs more than float64 does
+SKIP_AFTER_REFUSAL = 15  # panels: wide values seldom turn narrow, and looking costs time
 # Two rows of -1, 0 and 1 travel as a + FIELD × b, and one product gives both of theirs.
 FIELD = 4096
 PACKED_ROWS = 64
@@ -35,24 +38,20 @@ class IntegerSum:
     def __init__(self, preparation: Preparation) -> None:
         self.preparation = preparation
         self.lower: np.ndarray | None = None  # only its lower triangle is complete
+        self.to_skip = 0
         self.panel, self.packed, self.product = (Buffer(np.float32) for _ in range(3))
 
     def add(self, panel: Panel) -> Rounded | None:
         """Add the panel and describe it, or return None if its values do not allow that."""
         preparation, n = self.preparation, self.preparation.n
-        stored = panel.values.view(np.uint8) if panel.values.dtype == bool else panel.values
-        if (unmarked := _without_marks(stored, preparation)) is None:
+        self.to_skip -= 1
+        if self.to_skip >= 0:
             return None
-        stored, low, high, rows, columns = unmarked
-        shift = (low + high + 1) // 2 if preparation.center else 0
-        reach = max(high - shift, shift - low, 1)
-        if reach > LARGEST or abs(shift) >= EXACT_BELOW // 2:
+        if (narrow := _shifted(panel.values, preparation)) is None:
+            self.to_skip = SKIP_AFTER_REFUSAL
             return None
-        if preparation.expects_genotypes:
-            check_genotypes(low, high)
-        values = self.panel.copy_of(stored)
-        if shift:
-            values -= np.float32(shift)
+        shifted, shift, reach, (rows, columns) = narrow
+        values = self.panel.copy_of(shifted)
         values[rows, columns] = 0
         gaps = np.bincount(columns, minlength=values.shape[1])
         seen = np.maximum(n - gaps, 1)
@@ -89,13 +88,14 @@ class IntegerSum:
         n, width = values.shape
         if self.lower is None:
             self.lower = np.zeros((n, n))
-        if reach == 1 and n >= 4 * PACKED_ROWS and width < FIELD // 2:
-            self._multiply_packed(values, self.lower)
-            return
-        step = EXACT_BELOW // reach**2
-        for start in range(0, width, step):
-            part = values[:, start : start + step]
-            self.lower += np.matmul(part, part.T, out=self.product.shaped((n, n)))
+        is_packed = reach == 1 and n >= 4 * PACKED_ROWS
+        longest = FIELD // 2 - 1 if is_packed else EXACT_BELOW // reach**2
+        for (columns,) in cut((slice(0, width),), piece_shape([max(width, 1)], longest)):
+            part = values[:, columns]
+            if is_packed:
+                self._multiply_packed(part, self.lower)
+            else:
+                self.lower += np.matmul(part, part.T, out=self.product.shaped((n, n)))
 
     def _multiply_packed(self, values: np.ndarray, lower: np.ndarray) -> None:
         n, width = values.shape
@@ -134,33 +134,41 @@ class Rounded(Prepared):
 
     def correction(self, doubles: Buffer) -> np.ndarray:
         """(Z + F)(Z + F)ᵀ − Z Zᵀ is the symmetric part of 2F (Z + F/2)ᵀ, where F is sparse."""
-        from scipy.sparse import csr_array
+        from scipy.sparse import csc_array
 
         gaps = (self.rows, self.gap_columns)
         dense = doubles.shaped(self.values.shape, by_feature=True)
         np.copyto(dense, self.values)
         dense[gaps] += self.fraction / 2
-        return csr_array((2 * self.fraction, gaps), shape=dense.shape) @ dense.T
+        return csc_array((2 * self.fraction, gaps), shape=dense.shape) @ dense.T
 
 
-def _without_marks(
+def _shifted(
     stored: np.ndarray, preparation: Preparation
-) -> tuple[np.ndarray, int, int, np.ndarray, np.ndarray] | None:
-    """The values with a real one in each gap, their range, and the gaps' rows and columns."""
-    low, high = int(stored.min()), int(stored.max())
+) -> tuple[np.ndarray, int, int, tuple[np.ndarray, np.ndarray]] | None:
+    """The values less their mid-range; that shift; how far they reach; and where the gaps are."""
+    # In the stored width and in one piece, each of these steps costs next to nothing.
+    narrow = stored.astype(np.uint8 if stored.dtype == bool else stored.dtype.newbyteorder("="))
+    low, high = int(narrow.min()), int(narrow.max())
     marks = [m for m in marks_in(stored.dtype, preparation.encoding) if low <= int(m) <= high]
-    if not marks:
-        none = np.empty(0, np.intp)
-        return stored, low, high, none, none
-    stored = stored.copy(order="K")
-    holes = stored == marks[0]
-    for mark in marks[1:]:
-        holes |= stored == mark
-    if np.count_nonzero(holes) > MOST_GAPS * holes.size:
+    gaps = (np.empty(0, np.intp), np.empty(0, np.intp))
+    if marks:
+        holes = functools.reduce(np.logical_or, (narrow == mark for mark in marks))
+        if np.count_nonzero(holes) > MOST_GAPS * holes.size:
+            return None
+        gaps = positions_of(holes)
+        narrow[gaps] = narrow.ravel(order="K")[np.argmin(holes.ravel(order="K"))]
+        low, high = int(narrow.min()), int(narrow.max())
+    shift = (low + high + 1) // 2 if preparation.center else 0
+    reach = max(high - shift, shift - low, 1)
+    if reach > LARGEST:
         return None
-    rows, columns = positions_of(holes)
-    stored[rows, columns] = stored.ravel(order="K")[np.argmin(holes.ravel(order="K"))]
-    return stored, int(stored.min()), int(stored.max()), rows, columns
+    if preparation.expects_genotypes:
+        check_genotypes(low, high)
+    if preparation.center:
+        narrow -= narrow.dtype.type(shift)  # an unsigned type wraps round to the signed result
+        narrow = narrow.view(f"i{narrow.itemsize}")
+    return narrow, shift, reach, gaps
 
 
 def _moments(values: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:

@@ -57,9 +57,12 @@ def peak(
     sample_of_column = math.prod(tiling.column_shape) * demand.itemsize
     read = min(rows_per_read, n) * sample_of_column
     tile = n * features * demand.itemsize
+    is_one_read = rows_per_read >= n and (chunks_per_read == 1 or not held_columns)
+    if held_columns:  # what is read stays there, and a tile within one block is a view of it
+        tile *= not is_one_read
     # A tile that takes one read is that read's result; any other is put together beside it.
-    is_one_read = rows_per_read >= n and tiling.tiles_per_column == 1
-    reading = read * (demand.workspace + (not is_one_read))
+    is_kept = held_columns or (is_one_read and tiling.tiles_per_column == 1)
+    reading = read * (demand.workspace + (not is_kept))
     reading += chunks_per_read * BYTES_PER_CHUNK_IN_FLIGHT
     readers = min(threads, tiling.n_columns * -(-n // rows_per_read))
     # Beside the sums: a product and its float32 form, and the integers' own sum.

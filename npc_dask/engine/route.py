@@ -66,7 +66,7 @@ class Route:
 
 def panel_width(n: int) -> int:
     """Narrow enough for the cache, and wide enough to make adding an n × n product cheap."""
-    return 2000 if n > 512 else max(1024, 2**17 // n)
+    return 2000 if n > 512 else 2048 * max(1, 128 // n)
 
 
 def choose_route(
@@ -188,7 +188,9 @@ class _Planner:
         if self.layout.is_dask:
             batch = 1
         alone = strategy == "stage" and self._stages_alone(all_threads)
-        alive = min(tiling.n_columns, threads if alone else threads + 1)
+        # One more column than threads may be on its way, unless one thread brings it whole.
+        is_one_block = strategy == "direct" and len(self.rows) * chunks_across == 1
+        alive = min(tiling.n_columns, threads + (not alone and not is_one_block))
         held = alive if strategy == "hold" or (self.layout.is_dask and strategy == "direct") else 0
         scratch = {
             "stage": alive * column,

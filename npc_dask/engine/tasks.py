@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from npc_dask import version
 from npc_dask.engine.boxes import shape_of
-from npc_dask.engine.columns import Held, Stage, check_shape
+from npc_dask.engine.columns import Held, Stage, checked
 from npc_dask.engine.kernel import Kernel
 from npc_dask.engine.machine import scratch_folder
 from npc_dask.engine.preparation import Panel, Preparation, panels_of
@@ -123,8 +123,7 @@ def load(job: Job, box: Box, *_gate: object) -> np.ndarray:
             f"Reading {job.name} keeps failing ({error.strerror or error}): check the file or the "
             "connection, and run again."
         ) from error
-    check_shape(block, box)
-    return block
+    return checked(block, box, job.dtype)
 
 
 def open_stage(job: Job, column: int, tiles: range, *_gate: object) -> Stage:
@@ -135,7 +134,8 @@ def open_stage(job: Job, column: int, tiles: range, *_gate: object) -> Stage:
 
 
 def write_stage(job: Job, stage: Stage, rows: slice, block: np.ndarray | None = None) -> None:
-    block = load(job, (rows, *stage.column)) if block is None else np.asarray(block)
+    box = (rows, *stage.column)
+    block = load(job, box) if block is None else checked(block, box, job.dtype)
     stage.write(rows, block)
     if job.control.on_load:
         job.control.on_load(block.size)
@@ -158,7 +158,7 @@ def _read_tile(job: Job, features: Box) -> np.ndarray:
     for rows in batches:
         block = load(job, (rows, *features))
         if tile is None:
-            tile = np.empty_like(block, shape=(job.preparation.n, *shape_of(features)))
+            tile = np.empty_like(block, job.dtype, shape=(job.preparation.n, *shape_of(features)))
         tile[rows] = block
         del block
     assert tile is not None

@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Box, Coord, Reader, Request, Source, content_stamp
+from npc_dask.sources.base import (
+    Box,
+    Coord,
+    Reader,
+    Request,
+    Source,
+    content_stamp,
+    dtype_with_nan,
+    unmasked,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +37,7 @@ class ArrayReader(Reader):
 
     def read(self, box: Box) -> np.ndarray:
         part = self.values[box]
-        return part.toarray() if hasattr(part, "toarray") else _unmasked(part)
+        return part.toarray() if hasattr(part, "toarray") else unmasked(part)
 
     def stamp(self, box: Box) -> str:
         return content_stamp(self.read(box))
@@ -53,7 +62,7 @@ def array_source(array: Any, name: str) -> Source:
             raise InputError(f"The rows of {name} differ in length: give an array.") from None
     dtype = np.dtype(array.dtype)
     if isinstance(array, np.ma.MaskedArray):
-        dtype = _dtype_with_nan(dtype)
+        dtype = dtype_with_nan(dtype)
     chunks = getattr(array, "chunks", None)  # an HDF5 data set has them
     return Source(name, ArrayReader(array), axis_names(array.ndim), array.shape, dtype, chunks)
 
@@ -127,22 +136,12 @@ def _dask_source(array: Any, name: str) -> Source:
         array = array.copy().compute_chunk_sizes()  # it changes the array that it is called on
     meta = meta_from_array(array)
     if isinstance(meta, np.ma.MaskedArray):
-        dtype = _dtype_with_nan(array.dtype)
+        dtype = dtype_with_nan(array.dtype)
         array = array.map_blocks(_unmasked_as, dtype, meta=np.empty((0,) * array.ndim, dtype))
     elif hasattr(meta, "toarray"):
         array = array.map_blocks(type(meta).toarray, meta=np.empty((0, 0), array.dtype))
     return Source(name, array, axis_names(array.ndim), array.shape, array.dtype, array.chunks)
 
 
-def _dtype_with_nan(dtype: np.dtype) -> np.dtype:
-    return np.promote_types(dtype, np.float32) if dtype.kind in "biuf" else dtype
-
-
 def _unmasked_as(block: Any, dtype: np.dtype) -> np.ndarray:
-    return _unmasked(block).astype(dtype, copy=False)
-
-
-def _unmasked(block: Any) -> np.ndarray:
-    if isinstance(block, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(block.astype(_dtype_with_nan(block.dtype)), np.nan))
-    return np.asarray(block)
+    return unmasked(block).astype(dtype, copy=False)

@@ -70,6 +70,17 @@ def with_retries(
     return read(box)
 
 
+def dtype_with_nan(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float32) if dtype.kind in "biuf" else dtype
+
+
+def unmasked(block: Any) -> np.ndarray:
+    """A plain array, with NaN for masked values."""
+    if isinstance(block, np.ma.MaskedArray):
+        return np.asarray(np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan))
+    return np.asarray(block)
+
+
 def content_stamp(values: np.ndarray) -> str:
     """The stamp of values that no file stands for."""
     return str(zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data))

@@ -28,13 +28,13 @@ def run(*words, status=0):
 def store(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = xr.DataArray(X, {"sample": NAMES}, ("sample", "y", "x"), "images")
-    data.chunk((7, 10, 40)).to_zarr("x.zarr", zarr_format=2)
+    data.chunk(sample=7, y=10).to_zarr("x.zarr", zarr_format=2)
     return "x.zarr"
 
 
 def test_golub_from_a_store_and_from_its_gram_matrix(shared, tmp_path):
     table = pd.read_csv(shared / "golub.csv", index_col=0)
-    data = xr.DataArray(table, dims=("sample", "gene"), name="x").chunk((10, 500))
+    data = xr.DataArray(table, dims=("sample", "gene"), name="x").chunk(sample=10, gene=500)
     data.to_zarr(tmp_path / "x.zarr", zarr_format=2)
     run("gram", tmp_path / "x.zarr", "--output", tmp_path / "gram.zarr")
     for name in ("x.zarr", "gram.zarr"):

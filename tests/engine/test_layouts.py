@@ -122,6 +122,8 @@ def test_blocks_that_belie_their_metadata_are_refused():
     lying = da.ones((10, 100), chunks=(10, 50)).map_blocks(lambda b: b[:, :1], dtype=float)
     with pytest.raises(NpcError, match="metadata says"):
         npc_dask.compute_gram(lying)
+    with pytest.raises(NpcError, match=r"is float64 .* metadata says int8"):
+        npc_dask.compute_gram(da.ones((10, 100)).map_blocks(np.sin, dtype="int8"))
 
 
 def empty_store(path, shape, chunks, dtype="uint8"):

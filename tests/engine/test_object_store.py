@@ -54,7 +54,7 @@ def server(tmp_path_factory):
     threading.Thread(target=http.serve_forever, daemon=True).start()
     flaky.options = {"key": "id", "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{http.port}"}
     local = tmp_path_factory.mktemp("s3") / "x.zarr"
-    data = xr.DataArray(X, {"time": range(12)}, ("time", "f"), "data").chunk((12, 2000))
+    data = xr.DataArray(X, {"time": range(12)}, ("time", "f"), "data").chunk(f=2000)
     data.to_zarr(local, zarr_format=2)
     system = s3fs.S3FileSystem(**flaky.options)
     system.mkdir("bucket")
