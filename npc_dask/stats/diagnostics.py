@@ -102,14 +102,17 @@ def _components_remain(case: _Case) -> str | None:
         f"{'component remains' if extra == 1 else 'components remain'} beyond the {count:,} "
         f"counted: the next eigenvalue is {_above_noise(robust.strengths[count])}."
     )
+    cure = f"{USE_ROBUST}, which finds {robust.count:,}"
+    if count + extra < robust.count:
+        cure += ", faint ones included"
     if not case.tests_skewness:
-        return f"{found} Use {USE_ROBUST}, which finds {robust.count:,}."
+        return f"{found} Use {cure}."
     blind = "misses faint components"
     if clear > 0:
         blind = "can miss even strong components, above all groups of equal size and cycles"
     if FEW_SAMPLES < n <= LOW_POWER:
         blind = f"has little power when n is as small as {n}, and {blind}"
-    return f"{found} A skewness test {blind}: use {USE_ROBUST}, which finds {robust.count:,}."
+    return f"{found} A skewness test {blind}: use {cure}."
 
 
 def _count_too_high(case: _Case) -> str | None:
