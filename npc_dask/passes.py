@@ -105,6 +105,7 @@ class Pass:
             itemsize=source.dtype.itemsize,
             is_integer=source.dtype.kind != "f" and preparation.keeps_integers,
             workspace=self.reader.workspace * self._overread() if self.reader else DASK_WORKSPACE,
+            scatters_memory=self.reader is None or self.reader.scatters_memory,
             matrices=matrices,
             output_per_feature=output_per_feature,
             held=sum(values.nbytes for values in held),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import deque
@@ -11,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask.config
 import dask.local
-import dask.threaded
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from npc_dask.engine.checkpoint import Checkpoint
 from npc_dask.engine.cluster import result_of
@@ -74,7 +74,9 @@ class _Ledger:
         self.total, self.checkpoint, self.progress = total, checkpoint, progress
         self.n_tiles = job.route.tiling.n_tiles
         self.values = job.preparation.n * math.prod(job.route.tiling.shape)
-        self.todo = todo
+        self.control, self.todo, self.next = job.control, todo, 0
+        self.early: dict[int, tuple[range, Sums]] = {}
+        self.loudness: dict[int, float] = {}
         self.staged = self.done
         self.staging_share = 0.0
         progress(self.done)
@@ -83,14 +85,22 @@ class _Ledger:
     def done(self) -> float:
         return 1 - self.todo / self.n_tiles
 
-    def add(self, tiles: range, sums: Sums, *_previous: object) -> float:
-        """Returns what spares later tasks the work of keeping features that are too quiet."""
-        self.total.add(sums)
-        if self.checkpoint:
-            self.checkpoint.record(tiles, sums)
-        self.todo -= len(tiles)
-        self._report()
-        return self.total.loudness_to_beat()
+    def add(self, index: int, tiles: range, sums: Sums) -> None:
+        """Take the `index`th sum, from any thread. It waits here for those before it."""
+        with self.control.lock:
+            self.early[index] = tiles, sums
+            while self.next in self.early:
+                tiles, sums = self.early.pop(self.next)
+                self.total.add(sums)
+                self.loudness[self.next] = self.total.loudness_to_beat()
+                if self.checkpoint:
+                    self.checkpoint.record(tiles, sums)
+                self.next, self.todo = self.next + 1, self.todo - len(tiles)
+            self._report()
+
+    def loudness_after(self, index: int, *_added: object) -> float:
+        """Spares later tasks the work of keeping features that are too quiet to matter."""
+        return self.loudness.get(index, 0.0)
 
     def count_staged(self, values: int) -> None:
         self.staging_share = 0.4
@@ -111,23 +121,30 @@ def _run_locally(
         # nothing to multiply would fill the memory with its blocks instead.
         gate = [added[-route.window]] if index >= route.window and graph.blocks is None else []
         column = graph.supply(tiles, *gate)
-        sums = graph.add("multiply", index, add_tiles, graph.shared, kernel, tiles, column, *gate)
-        added.append(graph.add("add", index, ledger.add, tiles, sums, *added[-1:]))
-    configured = dask.config.get("scheduler", None)
-    get: Callable[..., Any] = dask.threaded.get
-    if callable(configured):
-        get = configured
-    elif configured in ("sync", "synchronous", "single-threaded"):
-        get = dask.local.get_sync
+        sums = Task(None, add_tiles, graph.shared, kernel, tiles, column, *gate)
+        done = graph.add("multiply", index, ledger.add, index, tiles, sums)
+        added.append(graph.add("added", index, ledger.loudness_after, index, done, *added[-1:]))
     control.on_load = ledger.count_staged
     with one_blas_thread(), ThreadPoolExecutor(route.threads, "npc-dask") as pool:
+        # Dask starts the task that became ready last, which would leave the oldest holding up
+        # the gates. Handed over as they become ready, they start in order.
+        at_once = route.threads + (route.window if graph.blocks is None else 0)
         try:
-            get(graph.nodes, [added[-1].key], pool=pool)
+            _local_scheduler(pool, at_once)(graph.nodes, [added[-1].key])
         finally:
             control.stopped = True
-            pool.shutdown()
+            pool.shutdown(cancel_futures=True)
             for stage in list(control.stages):
                 stage.close()
+
+
+def _local_scheduler(pool: ThreadPoolExecutor, at_once: int) -> Callable[..., Any]:
+    configured = dask.config.get("scheduler", None)
+    if callable(configured):
+        return configured
+    if configured in ("sync", "synchronous", "single-threaded"):
+        return dask.local.get_sync
+    return functools.partial(dask.local.get_async, pool.submit, at_once, chunksize=1)
 
 
 def _run_on_cluster(
@@ -161,8 +178,8 @@ def _run_on_cluster(
     waiting = deque(futures)
     del futures
     try:
-        for group in groups:
-            ledger.add(range(group[0].start, group[-1].stop), result_of(waiting[0], client))
+        for index, group in enumerate(groups):
+            ledger.add(index, range(group[0].start, group[-1].stop), result_of(waiting[0], client))
             waiting.popleft().release()
     finally:
         for future in waiting:

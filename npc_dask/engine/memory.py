@@ -12,6 +12,7 @@ FIXED = 12_000_000  # the graph, thread stacks and BLAS's buffers
 SLACK = 1.1  # the allocator keeps some of what is freed
 PANEL_BYTES_PER_VALUE = 30  # float64 and float32 copies, gap masks, and the kept columns
 BYTES_PER_CHUNK_IN_FLIGHT = 4_000
+LARGEST_KEPT = 2**25  # glibc returns a larger block to the system when it is freed
 STATISTICS_MATRICES = 7
 
 
@@ -25,6 +26,7 @@ class Demand:
     """Whether the exact path may apply, which keeps a sum of its own."""
     workspace: float
     """Bytes that reading holds for each byte that it yields."""
+    scatters_memory: bool
     matrices: int
     """How many n × n sums the pass forms."""
     output_per_feature: int = 0
@@ -39,7 +41,7 @@ class Demand:
 
 def window(demand: Demand, threads: int) -> int:
     """How many tasks may have started and not yet been added to the total."""
-    return threads + (2 * threads if demand.matrix_bytes <= 2**21 else 1)
+    return threads + (threads if demand.matrix_bytes <= 2**24 else 1)
 
 
 def peak(
@@ -76,6 +78,8 @@ def peak(
     # Besides those that wait: the total, and a checkpoint's share of it.
     sums = (window(demand, threads) - threads + 2) * demand.matrices * demand.matrix_bytes
     busy = readers * reading + min(threads, tiling.n_tiles) * multiplying
+    if demand.scatters_memory and read <= LARGEST_KEPT:
+        busy += (threads + 4) * demand.workspace * read / min(chunks_per_read, 4)
     return FIXED + demand.held + int(SLACK * (busy + sums + held_columns * n * sample_of_column))
 
 

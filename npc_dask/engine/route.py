@@ -44,6 +44,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Route:
+    n: int
     strategy: str
     cuts: Cuts
     tiling: Tiling
@@ -208,6 +209,7 @@ class _Planner:
             held_columns=held,
         )
         return Route(
+            n=self.n,
             strategy=strategy,
             cuts=cuts,
             tiling=tiling,

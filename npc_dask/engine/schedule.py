@@ -10,6 +10,7 @@ from npc_dask.engine.boxes import Tiling
 from npc_dask.engine.route import SECTIONS, Route
 
 FEATURES_PER_TASK = 2**16  # enough to make starting, finishing and sending an n × n sum cheap
+PRODUCTS_PER_TASK = 2**34  # some tenths of a second, beside which Dask's dispatch is cheap
 MOST_TASKS = 10_000  # keeps the graph at a few megabytes
 FEWEST_TASKS = 16
 
@@ -32,7 +33,8 @@ def split_into_tasks(route: Route, todo: Sequence[range], is_dask: bool) -> list
         todo = [part for stretch in todo for _, part in tiling.by_column(stretch)]
     unit = tiling.tiles_per_column if route.stages_alone else 1
     left = sum(map(len, todo))
-    worthwhile = -(-FEATURES_PER_TASK // math.prod(tiling.piece))
+    features = max(FEATURES_PER_TASK, PRODUCTS_PER_TASK // max(route.n, 128) ** 2)
+    worthwhile = -(-features // math.prod(tiling.piece))
     usual = min(worthwhile, left // max(FEWEST_TASKS, 8 * route.all_threads))
     least = max(1, -(-left // MOST_TASKS))
     tasks = []

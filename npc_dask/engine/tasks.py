@@ -34,7 +34,7 @@ class Control:
     """The driver's hold on tasks in its own process. A worker gets an idle one."""
 
     def __init__(self) -> None:
-        self.stopped = False
+        self.stopped, self.lock = False, threading.Lock()
         self.stages: weakref.WeakSet[Stage] = weakref.WeakSet()
         self.on_load: Callable[[int], None] | None = None
         self.slots = functools.cache(threading.Semaphore)

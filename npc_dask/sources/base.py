@@ -34,6 +34,9 @@ class Reader(ABC):
     overread: float = 1.0
     """Bytes decoded for each byte yielded, where chunks hold more than was selected."""
 
+    scatters_memory: bool = False
+    """True when it decodes in a library's own threads, each of which keeps what it frees."""
+
     in_memory: bool = False
     """True when the reader holds the values itself, so that workers must be sent them."""
 

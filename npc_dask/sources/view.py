@@ -82,7 +82,7 @@ class Wrapper(Reader):
     def __init__(self, inner: Reader) -> None:
         self.inner = inner
         self.workspace, self.overread = inner.workspace, inner.overread
-        self.in_memory = inner.in_memory
+        self.in_memory, self.scatters_memory = inner.in_memory, inner.scatters_memory
 
     def stamp(self, box: Box) -> str:
         return self.inner.stamp(self.inner_box(box))

@@ -6,8 +6,8 @@ import itertools
 import json
 import math
 import os
-import threading
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,8 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Box, Reader, content_stamp, with_retries
 from npc_dask.sources.locations import Location, file_stamp
+from npc_dask.sources.zarr_local import in_event_loop, local_reader
 
-# zarr takes its codec pipeline from global settings as it opens an array, and only then.
-_ZARRS = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
-_OPENING = threading.Lock()
 _METADATA = {"zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata"}
 _MOST_CHUNKS_COUNTED_BY_ZARR = 20_000  # its own count takes quadratic time
 _MOST_CHUNKS_LISTED = 2_000_000
@@ -85,9 +83,10 @@ class ZarrReader(Reader):
             location = Location.of(array.store.root)
         self.location, self.path, self.shape = location, array.path, array.shape
         self.chunks: tuple[int, ...] = array.chunks
+        self.scatters_memory = type(array.store) is not LocalStore
         self.in_memory = isinstance(array.store, MemoryStore)
         self._array: zarr.Array | None = array
-        self._fast: zarr.Array | None = None
+        self._fast: Callable[[Box], np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker opens the store itself: one that cannot see it must not read fill values.
@@ -113,7 +112,7 @@ class ZarrReader(Reader):
 
     def read(self, box: Box) -> np.ndarray:
         try:
-            return np.asarray(self._fastest()[box])
+            return self._read_at_once(box)
         except NpcError:
             raise
         except BaseException as error:
@@ -152,19 +151,12 @@ class ZarrReader(Reader):
             return None
         return None
 
-    def _fastest(self) -> zarr.Array:
-        """The array behind zarrs, which decodes straight into the result, where that applies."""
+    def _read_at_once(self, box: Box) -> np.ndarray:
+        if type(self.array.store) is not LocalStore or in_event_loop():
+            return np.asarray(self.array[box])
         if self._fast is None:
-            array = self.array
-            if type(array.store) is LocalStore and array.dtype.isnative:
-                with _OPENING, zarr.config.set(_ZARRS), warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # it falls back by itself on unknown codecs
-                    try:
-                        array = zarr.open_array(array.store, path=self.path, mode="r")
-                    except Exception:
-                        array = self.array
-            self._fast = array
-        return self._fast
+            self._fast = local_reader(self.array)
+        return self._fast(box)
 
     def _read_each_chunk(self, box: Box) -> np.ndarray:
         """The slow way, which gets past passing faults and finds the chunk behind a lasting one."""

@@ -1,9 +1,11 @@
 """Every way of chunking gives one matrix, reads each chunk once, and keeps to its plan."""
 
+import asyncio
 import collections
 import pickle
 import re
 import shutil
+import threading
 import time
 
 import dask
@@ -72,7 +74,7 @@ def test_small_tiles_on_every_route(tmp_path_factory, data):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(route, "TILE_BYTES", 9 * 8 * 130)
         patch.setattr(route, "MOST_HELD", data.draw(st.sampled_from([0, 2**30])))
-        patch.setattr(route, "panel_width", lambda n: 128)
+        patch.setattr(route, "panel_width", lambda *_: 128)
         threads = data.draw(st.sampled_from([1, 3, 5]))
         result = npc_dask.estimate(source, select=select, threads=threads)
         assert_is_gram_of(result.gram, x)
@@ -228,6 +230,18 @@ def test_global_settings_are_as_they_were(tmp_path):
         npc_dask.compute_gram(write_zarr(tmp_path / "x", x, (10, 10)))
         assert (seen, blas_threads()) == ([1], [2])
     assert zarr.config.get("codec_pipeline.path") == pipeline
+
+    class Meeting(CountingStore):
+        """Two reads must be in zarr's thread pool at once, as they can be by default."""
+
+        barrier = threading.Barrier(2, timeout=30)
+
+        async def get(self, key, prototype=None, byte_range=None):
+            if key.startswith("c/"):
+                await asyncio.to_thread(self.barrier.wait)
+            return await super().get(key, prototype, byte_range)
+
+    assert np.array_equal(zarr.open_array(Meeting(tmp_path / "x"), mode="r")[:, :20], x[:, :20])
 
 
 @pytest.mark.parametrize(
