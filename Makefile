@@ -20,12 +20,12 @@ bench: $(VENV)/installed
 accuracy: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/accuracy.py
 
-$(DEMO_VENV)/installed: pyproject.toml
+$(DEMO_VENV)/installed: pyproject.toml npc_dask/engine/_products.c
 	$(PYTHON) -m venv $(DEMO_VENV)
 	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/installed: pyproject.toml npc_dask/engine/_products.c
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
 	touch $@

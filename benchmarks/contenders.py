@@ -26,12 +26,14 @@ def top_of(matrix):
     return np.linalg.eigvalsh(matrix)[::-1][:TOP]
 
 
-def ours(path, lazy=False, workers=0, **options):
+def ours(path, lazy=False, workers=0, kernel=2, **options):
     import scipy.sparse  # noqa: F401
     import zarrs  # noqa: F401
 
     from npc_dask import compute_gram
+    from npc_dask.engine import products
 
+    products.LEVEL = min(products.LEVEL, kernel)
     if lazy:
         import dask.array as da
 

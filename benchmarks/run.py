@@ -118,6 +118,14 @@ class Bench:
         for title, run in runs.items():
             row(title, cell(run, False), verdict(run, plain))
 
+    def kernels(self):
+        """The integer kernels that a processor may get. Each is at most what this one has."""
+        head("data", "AVX-512 VNNI", "AVX2", "NumPy")
+        for name in ("uint8", "uint16", "genotypes", "gaps"):
+            best = self.time("ours", path=self.store(name))
+            rest = (self.time("ours", like=best, path=self.store(name), kernel=k) for k in (1, 0))
+            row(STORES[name].title, *(cell(run, False) for run in (best, *rest)))
+
     def budget(self):
         """5.2 GB in each layout, with a budget of 512 MB."""
         import npc_dask
@@ -222,7 +230,7 @@ def verdict(above, below, at_least=None, at_most=None, key="seconds"):
 
 
 if __name__ == "__main__":
-    usual = ["peers", "files", "options", "budget", "scaling", "samples", "cluster"]
+    usual = ["peers", "files", "options", "kernels", "budget", "scaling", "samples", "cluster"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual)} and huge")
     parser.add_argument("--data", type=Path, default=HERE.parent / ".benchmark-data")

@@ -32,9 +32,12 @@ def prepared(
     gaps = np.isnan(x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        # Measured from each feature's lowest value, so that an offset rounds nothing here.
+        lowest = np.nanmin(x, axis=0)
+        x = x - lowest
         mean = np.nanmean(x, axis=0)
         varies = np.nanmax(x, axis=0) > np.nanmin(x, axis=0)
-    x = np.where(gaps, mean, x)
+    x, mean = np.where(gaps, 0, x - mean), mean + lowest
     std = np.where(varies, x.std(axis=0, ddof=1), 0)
     keep = ~gaps.any(axis=0) if missing == "drop" else ~gaps.all(axis=0)
     weights = np.broadcast_to(1.0 if weights is None else weights, shape).reshape(-1)
@@ -51,7 +54,7 @@ def prepared(
     if scale:
         divisor = np.sqrt(2 * (mean / 2) * (1 - mean / 2)) if scale == "binomial" else std
         keep &= divisor > 0
-    x = x[:, keep] - (mean[keep] if center else 0)
+    x = x[:, keep] + (0 if center else mean[keep])
     return x / divisor[keep] * np.sqrt(weights[keep]), keep
 
 

@@ -42,23 +42,26 @@ def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
     ones = np.ones(n)
     total = ones @ values
     gaps = holes = None
-    present = np.ones(values.shape[1], bool)
+    present, seen = np.ones(values.shape[1], bool), np.full(values.shape[1], n)
     # A NaN or an infinity shows in its feature's total, so clean data is never searched.
     if not np.isfinite(total).all():
         missing = np.isnan(values)
         gaps = _column_counts(missing)
-        present = gaps < n
+        present, seen = gaps < n, np.maximum(n - gaps, 1)
         values = columns_of(values, present)
+        nothing = np.zeros(values.shape[1])
         if gaps[present].any():
             holes = _Holes(columns_of(missing, present))
-            holes.zero(values)
+            holes.fill(values, nothing)
             total[present] = ones @ values
         total[~present] = 0
         _refuse_infinities(values, total, preparation)
-    mean = total / (n if gaps is None else np.maximum(n - gaps, 1))
+    mean = total / seen
     values -= mean[present]
     if holes:
-        holes.zero(values)
+        # On a large offset the mean was rounded, and the gaps get what it lacks.
+        holes.fill(values, nothing)
+        holes.fill(values, (ones @ values) / seen[present])
     squares = np.zeros_like(mean)
     squares[present] = _centred_squares(values, mean[present], holes)
     verdict = judge(preparation, mean, squares, gaps, panel.weights)
@@ -81,8 +84,11 @@ class _Holes:
         self.mask = mask
         self.few = positions_of(mask) if np.count_nonzero(mask) < mask.size / 10 else None
 
-    def zero(self, values: np.ndarray) -> None:
-        values[self.few or self.mask] = 0
+    def fill(self, values: np.ndarray, by_column: np.ndarray) -> None:
+        if self.few is None:
+            np.copyto(values, by_column, where=self.mask)
+        else:
+            values[self.few] = by_column[self.few[1]]
 
     def per_sample(self, keep: np.ndarray) -> np.ndarray:
         if self.few is None:

@@ -1,4 +1,4 @@
-"""The sums that a pass can form, panel by panel. NumPy only."""
+"""The sums that a pass can form, panel by panel. It knows nothing of Dask."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class GramKernel(Kernel):
     def __init__(self, preparation: Preparation) -> None:
         super().__init__(preparation)
         n = preparation.n
-        self.integers = IntegerSum(preparation)
+        self.integers = IntegerSum(preparation, self.doubles)
         self.singles = Buffer(np.float32)
         self.matrix: np.ndarray | None = None
         self.counts: dict[str, int] = {"masked": 0}
@@ -86,8 +86,10 @@ class GramKernel(Kernel):
         if panel.values.dtype.kind == "f" or not self.preparation.keeps_integers:
             return None
         rounded = self.integers.add(panel)
-        if rounded is not None and len(rounded.rows):
-            self._accumulate(rounded.correction(self.doubles))
+        if rounded is not None and len(rounded.fractions[0]):
+            if self.matrix is None:
+                self.matrix = np.zeros((self.preparation.n,) * 2)
+            self.integers.products.add_gaps(rounded.values, rounded.fractions, self.matrix)
         return rounded
 
     def _add_floats(self, panel: Panel) -> Prepared:

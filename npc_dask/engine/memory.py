@@ -79,7 +79,7 @@ def peak(
     sums = (window(demand, threads) - threads + 2) * demand.matrices * demand.matrix_bytes
     busy = readers * reading + min(threads, tiling.n_tiles) * multiplying
     if demand.scatters_memory and read <= LARGEST_KEPT:
-        busy += (threads + 4) * demand.workspace * read / min(chunks_per_read, 4)
+        busy += (threads + 2) * read
     return FIXED + demand.held + int(SLACK * (busy + sums + held_columns * n * sample_of_column))
 
 

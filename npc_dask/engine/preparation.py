@@ -133,12 +133,12 @@ class Buffer:
 
 def marks_in(dtype: np.dtype, encoding: Encoding) -> list[np.generic]:
     """The marks for a gap that this type can hold, rounded as the stored ones were."""
+    if not encoding.missing or dtype.kind == "b":
+        return []
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             rounded = [(dtype.type(mark), mark) for mark in encoding.missing]
         return [value for value, mark in rounded if np.isfinite(value) or np.isinf(mark)]
-    if dtype.kind == "b":
-        return []
     limits = np.iinfo(dtype)
     held = [mark for mark in encoding.missing if limits.min <= mark <= limits.max]
     return [dtype.type(mark) for mark in held if mark == int(mark)]

@@ -67,7 +67,7 @@ class Route:
 
 def panel_width(n: int) -> int:
     """Narrow enough for the cache, and wide enough to make adding an n × n product cheap."""
-    return 2000 if n > 512 else 2048 * max(1, 128 // n)
+    return 2000 if n > 512 else 2048 * max(1, 128 // max(n, 8))
 
 
 def choose_route(

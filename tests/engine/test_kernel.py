@@ -1,15 +1,50 @@
 """The pass against a dense float64 computation."""
 
+import platform
+import shutil
+
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import assume, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 import npc_dask
+from npc_dask.engine import products
+from npc_dask.engine.preparation import Buffer
 from npc_dask.engine.sums import LOUDEST
 from tests.reference import assert_close, assert_is_gram_of, prepared, spiked
+
+
+@pytest.fixture(params=range(3), ids=["float32", "avx2", "vnni"])
+def each_kernel(request, monkeypatch):
+    """A processor that lacks an instruction set runs the one below it again."""
+    monkeypatch.setattr(products, "LEVEL", min(request.param, products.LEVEL))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("cc"), reason="not built")
+def test_the_compiled_kernel_is_built_where_it_can_be():
+    assert products.compiled.level() == products.LEVEL
+
+
+@pytest.mark.parametrize("order", "CF")
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(data=st.data())
+def test_integer_products_are_exact(each_kernel, order, data):
+    kernel = products.best_products(Buffer(np.float64))
+    n, width = data.draw(st.integers(2, 140)), data.draw(st.integers(1, 1100))
+    reach = data.draw(st.sampled_from([1, 128, 255, kernel.largest]))
+    rng = np.random.default_rng(n)
+    z = rng.choice([-reach, reach, reach - 1], (n, width), p=[0.9, 0.05, 0.05])
+    values, lower, correction = np.array(z, kernel.dtype, order=order), *np.zeros((2, n, n))
+    kernel.add_products(values, reach, lower)
+    assert np.array_equal(np.tril(lower), np.tril(z @ z.T))
+    assert np.array_equal(kernel.moments(values, reach), [z.sum(axis=0), (z**2).sum(axis=0)])
+    f = rng.random(z.shape) * (rng.random(z.shape) < 0.05)
+    kernel.add_gaps(values, (*np.nonzero(f), f[f > 0]), correction)
+    assert_close(correction, 2 * f @ (z + f / 2).T, 1e-13)
+
 
 DTYPES = ["bool", "int8", "uint8", "int16", ">u2", "int32", "int64", "float16", "float32", ">f8"]
 
@@ -34,7 +69,7 @@ def cases(draw):
         stored = rng.random((n, *shape)) < 0.3
     else:
         high = min(np.iinfo(dtype).max, 10**8)
-        low = max(np.iinfo(dtype).min, high - draw(st.sampled_from([3, 255, 10**4])))
+        low = max(np.iinfo(dtype).min, high - draw(st.sampled_from([3, 255, 4000, 10**4])))
         stored = rng.integers(low, high, (n, *shape)).astype(dtype)
     stored[:, rng.random(shape) < draw(st.sampled_from([0, 0.2]))] = stored.flat[0]
     values, attrs = stored.astype(float), {}
@@ -61,8 +96,7 @@ def test_any_array_agrees_with_a_dense_computation(case, center, scale, missing)
     constant = np.nanmin(flat, axis=0) == np.nanmax(flat, axis=0)
     assume(not constant.all() and not np.isnan(flat).all(axis=1).any())
     gram = npc_dask.compute_gram(stored, sample_dim=axis, **options)
-    # A float64 mean of values near 1e8 is itself rounded at 1e-8, and fills the gaps.
-    assert_is_gram_of(gram, values, 1e-10 if np.nanmax(values) < 1e7 else 1e-7, **options)
+    assert_is_gram_of(gram, values, **options)
     assert gram.n_constant == constant.sum()
     assert gram.gaps.tolist() == np.isnan(flat).sum(axis=1).tolist()
     assert np.array_equal(gram.matrix, gram.matrix.T)
@@ -79,7 +113,7 @@ def genotypes(n, d, gap_share, seed=0):
 @pytest.mark.parametrize("n", [256, 385, 601])
 @pytest.mark.parametrize("gap_share", [0, 0.01])
 @pytest.mark.parametrize("by_variant", [False, True])
-def test_packed_genotypes_are_exact(n, gap_share, by_variant):
+def test_genotypes_are_exact(each_kernel, n, gap_share, by_variant):
     values, calls = genotypes(n, 4100, gap_share)
     if by_variant:
         calls = calls.copy(data=np.asfortranarray(calls))
@@ -87,16 +121,17 @@ def test_packed_genotypes_are_exact(n, gap_share, by_variant):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "low", "high"), [("i1", 0, 2), ("u1", 0, 255), ("i1", -128, 127)]
+    ("dtype", "low", "high"),
+    [("i1", 0, 2), ("u1", 0, 255), ("i1", -128, 127), ("u2", 0, 8191), ("i2", -4096, 4096)],
 )
 @pytest.mark.parametrize("center", [True, False])
-def test_the_largest_products_do_not_overflow(dtype, low, high, center):
+def test_the_largest_products_do_not_overflow(each_kernel, dtype, low, high, center):
     x = np.where(np.arange(520) % 3, low, high)[:, None].repeat(4_000, axis=1).astype(dtype)
     x[::7, ::1001] = low + 1
     assert_is_gram_of(npc_dask.compute_gram(x, center=center), x, 1e-12, center=center)
 
 
-def test_dark_images_lose_nothing_to_cancellation():
+def test_dark_images_lose_nothing_to_cancellation(each_kernel):
     x = (np.random.default_rng(0).random((20, 400_000)) < 1e-4).astype(np.uint8)
     x[0, ::1000], x[1:, ::1000] = 255, 255
     assert_is_gram_of(npc_dask.compute_gram(x), x, 1e-13)

@@ -1,0 +1,243 @@
+/* Exact sums of products of 16-bit integers, for x86 processors with AVX2 or AVX-512 VNNI.
+ *
+ * Optional: products.py does the same in float32 where this cannot be built or run.
+ * A panel is samples by features, in C or Fortran order. Nothing here holds the GIL.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <immintrin.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define AVX2 __attribute__((target("avx2,fma")))
+#define VNNI __attribute__((target("avx512f,avx512vnni")))
+#define UNROLLED _Pragma("GCC unroll 8")
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+enum {
+    BLOCK = 32,     /* samples that are packed side by side */
+    ROWS = 8,       /* a tile of products is ROWS by BLOCK */
+    DEEPEST = 256,  /* pairs of features to a tile, so that a block stays in the first cache */
+};
+
+typedef Py_ssize_t Size;
+typedef struct { const int16_t *values; Size n, width, row_step, column_step; } Panel;
+typedef union { int16_t features[2]; int32_t both; } Pair;
+typedef void Tile(const Pair *rows, const Pair *block, Size depth, int32_t sums[ROWS][BLOCK]);
+
+/* One instruction multiplies two features of a sample by those of many others, and adds. */
+VNNI static void tile_vnni(const Pair *rows, const Pair *block, Size depth, int32_t sums[ROWS][BLOCK])
+{
+    __m512i left[ROWS], right[ROWS];
+    UNROLLED for (int r = 0; r < ROWS; r++) left[r] = right[r] = _mm512_setzero_si512();
+    for (Size at = 0; at < depth * BLOCK; at += BLOCK) {
+        __m512i a = _mm512_loadu_si512(block + at), b = _mm512_loadu_si512(block + at + 16);
+        UNROLLED for (int r = 0; r < ROWS; r++) {
+            __m512i row = _mm512_set1_epi32(rows[at + r].both);
+            left[r] = _mm512_dpwssd_epi32(left[r], row, a);
+            right[r] = _mm512_dpwssd_epi32(right[r], row, b);
+        }
+    }
+    UNROLLED for (int r = 0; r < ROWS; r++) {
+        _mm512_storeu_si512(sums[r], left[r]);
+        _mm512_storeu_si512(sums[r] + 16, right[r]);
+    }
+}
+
+/* With half as many registers of half the width, a tile takes four parts of 4 by 16. */
+AVX2 static void tile_avx2(const Pair *rows, const Pair *block, Size depth, int32_t sums[ROWS][BLOCK])
+{
+    for (int part = 0; part < 4; part++) {
+        int top = part % 2 * 4, side = part / 2 * 16;
+        __m256i left[4], right[4];
+        UNROLLED for (int r = 0; r < 4; r++) left[r] = right[r] = _mm256_setzero_si256();
+        for (Size at = 0; at < depth * BLOCK; at += BLOCK) {
+            const __m256i *others = (const __m256i *)(block + at + side);
+            __m256i a = _mm256_loadu_si256(others), b = _mm256_loadu_si256(others + 1);
+            UNROLLED for (int r = 0; r < 4; r++) {
+                __m256i row = _mm256_set1_epi32(rows[at + top + r].both);
+                left[r] = _mm256_add_epi32(left[r], _mm256_madd_epi16(row, a));
+                right[r] = _mm256_add_epi32(right[r], _mm256_madd_epi16(row, b));
+            }
+        }
+        UNROLLED for (int r = 0; r < 4; r++) {
+            _mm256_storeu_si256((__m256i *)(sums[top + r] + side), left[r]);
+            _mm256_storeu_si256((__m256i *)(sums[top + r] + side + 8), right[r]);
+        }
+    }
+}
+
+/* Lay `count` features from `first` on out as [block of samples][pair of features][sample]. */
+AVX2 static void pack(Panel z, Size first, Size count, Size depth, Pair *restrict packed)
+{
+    for (Size start = 0; start < z.n; start += BLOCK) {
+        const int16_t *restrict from = z.values + start * z.row_step + first * z.column_step;
+        Pair *to = packed + start * depth;
+        Size samples = MIN(BLOCK, z.n - start), pairs = count / 2;
+        if (z.row_step == 1)
+            for (Size p = 0; p < pairs; p++)
+                for (Size s = 0; s < samples; s++) {
+                    to[p * BLOCK + s].features[0] = from[2 * p * z.column_step + s];
+                    to[p * BLOCK + s].features[1] = from[(2 * p + 1) * z.column_step + s];
+                }
+        else
+            for (Size s = 0; s < samples; s++)
+                UNROLLED for (Size p = 0; p < pairs; p++)
+                    memcpy(to + p * BLOCK + s, from + s * z.row_step + 2 * p, sizeof(Pair));
+        for (Size s = 0; count % 2 && s < samples; s++)
+            to[pairs * BLOCK + s] = (Pair){{from[s * z.row_step + (count - 1) * z.column_step], 0}};
+    }
+}
+
+/* lower += Z Zᵀ on and below the diagonal. `deepest` pairs of products must fit in 32 bits. */
+AVX2 static int add_products(Panel z, double *lower, Size deepest, Tile *tile)
+{
+    int32_t sums[ROWS][BLOCK];
+    char *memory = calloc((z.n + BLOCK) * deepest * sizeof(Pair) + 64, 1);
+    if (!memory) return 0;
+    Pair *packed = (Pair *)(memory + 64 - (uintptr_t)memory % 64);
+    for (Size first = 0; first < z.width; first += 2 * deepest) {
+        Size count = MIN(2 * deepest, z.width - first), depth = (count + 1) / 2;
+        pack(z, first, count, depth, packed);
+        for (Size column = 0; column < z.n; column += BLOCK)
+            for (Size row = column; row < z.n; row += ROWS) {
+                /* Past the last sample lies whatever was there, and its sums are not used. */
+                const Pair *rows = packed + row / BLOCK * BLOCK * depth + row % BLOCK;
+                tile(rows, packed + column * depth, depth, sums);
+                for (Size r = 0; r < MIN(ROWS, z.n - row); r++)
+                    for (Size c = 0; c < MIN(BLOCK, z.n - column); c++)
+                        lower[(row + r) * z.n + column + c] += sums[r][c];
+            }
+    }
+    free(memory);
+    return 1;
+}
+
+/* Each feature's sum and sum of squares. `most` squares must fit in 32 bits. */
+AVX2 static void add_moments(Panel z, double *total, double *squares, Size most)
+{
+    enum { RUN = 512 };
+    for (Size start = 0; start < z.n; start += most)
+        for (Size first = 0; first < z.width; first += RUN) {
+            Size samples = MIN(most, z.n - start), count = MIN(RUN, z.width - first);
+            const int16_t *from = z.values + start * z.row_step + first * z.column_step;
+            int32_t sum[RUN] = {0}, square[RUN] = {0};
+            if (z.row_step == 1)
+                for (Size f = 0; f < count; f++, from += z.column_step)
+                    for (Size s = 0; s < samples; s++) sum[f] += from[s], square[f] += from[s] * from[s];
+            else
+                for (Size s = 0; s < samples; s++, from += z.row_step)
+                    for (Size f = 0; f < count; f++) sum[f] += from[f], square[f] += from[f] * from[f];
+            for (Size f = 0; f < count; f++) total[first + f] += sum[f], squares[first + f] += square[f];
+        }
+}
+
+/* matrix += 2F Zᵀ, for Z in Fortran order and a sparse F whose entries come in order of rows. */
+AVX2 static void add_sparse(Panel z, double *matrix, const int64_t *rows, const int64_t *columns,
+                            const double *fractions, Size count)
+{
+    for (Size first = 0, end = 0; first < count; first = end) {
+        while (end < count && rows[end] == rows[first]) end++;
+        double *to = matrix + rows[first] * z.n;
+        Size start = 0;
+        for (; start + BLOCK <= z.n; start += BLOCK) {
+            __m256d sums[BLOCK / 4];
+            UNROLLED for (int i = 0; i < BLOCK / 4; i++) sums[i] = _mm256_loadu_pd(to + start + 4 * i);
+            for (Size gap = first; gap < end; gap++) {
+                const int16_t *from = z.values + columns[gap] * z.n + start;
+                __m256d twice = _mm256_set1_pd(2 * fractions[gap]);
+                __builtin_prefetch(from + 4 * BLOCK);
+                UNROLLED for (int i = 0; i < BLOCK / 4; i++) {
+                    __m128i four = _mm_cvtepi16_epi32(_mm_loadl_epi64((const __m128i *)(from + 4 * i)));
+                    sums[i] = _mm256_fmadd_pd(twice, _mm256_cvtepi32_pd(four), sums[i]);
+                }
+            }
+            UNROLLED for (int i = 0; i < BLOCK / 4; i++) _mm256_storeu_pd(to + start + 4 * i, sums[i]);
+        }
+        for (Size gap = first; gap < end; gap++)
+            for (Size s = start; s < z.n; s++) to[s] += 2 * fractions[gap] * z.values[columns[gap] * z.n + s];
+    }
+}
+
+/* matrix += F Fᵀ, for a sparse F whose entries come in order of columns. */
+static void add_sparse_square(Panel z, double *matrix, const int64_t *rows, const int64_t *columns,
+                              const double *fractions, Size count)
+{
+    for (Size first = 0, end = 0; first < count; first = end) {
+        while (end < count && columns[end] == columns[first]) end++;
+        for (Size i = first; i < end; i++)
+            for (Size j = first; j < end; j++) matrix[rows[i] * z.n + rows[j]] += fractions[i] * fractions[j];
+    }
+}
+
+/* Python's side. `values` is the flat memory of a panel; products.py passes the right types. */
+
+static int panel_of(Panel *z, Py_buffer *values, Size n, int by_feature)
+{
+    Size width = n > 0 ? values->len / (Size)sizeof(int16_t) / n : 0;
+    *z = (Panel){values->buf, n, width, by_feature ? 1 : width, by_feature ? n : 1};
+    return n > 0;
+}
+
+static PyObject *finish(int fits, int had_memory, Py_buffer *buffers, int count)
+{
+    while (count--) PyBuffer_Release(buffers + count);
+    if (!fits) return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not match");
+    return had_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+static PyObject *level(PyObject *module, PyObject *unused)
+{
+    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    return PyLong_FromLong(has_avx2 ? 1 + !!__builtin_cpu_supports("avx512vnni") : 0);
+}
+
+static PyObject *products(PyObject *module, PyObject *args)
+{
+    Py_buffer b[2]; Panel z; Size n, most; int by_feature, use, had_memory = 1;
+    if (!PyArg_ParseTuple(args, "y*npw*ni", b, &n, &by_feature, b + 1, &most, &use)) return NULL;
+    int fits = panel_of(&z, b, n, by_feature) && b[1].len == 8 * n * n && most >= 2;
+    Py_BEGIN_ALLOW_THREADS
+    if (fits) had_memory = add_products(z, b[1].buf, MIN(DEEPEST, most / 2), use > 1 ? tile_vnni : tile_avx2);
+    Py_END_ALLOW_THREADS
+    return finish(fits, had_memory, b, 2);
+}
+
+static PyObject *moments(PyObject *module, PyObject *args)
+{
+    Py_buffer b[2]; Panel z; Size n, most; int by_feature;
+    if (!PyArg_ParseTuple(args, "y*npw*n", b, &n, &by_feature, b + 1, &most)) return NULL;
+    int fits = panel_of(&z, b, n, by_feature) && b[1].len == 16 * z.width && most >= 1;
+    Py_BEGIN_ALLOW_THREADS
+    if (fits) add_moments(z, b[1].buf, (double *)b[1].buf + z.width, most);
+    Py_END_ALLOW_THREADS
+    return finish(fits, 1, b, 2);
+}
+
+static PyObject *gaps(PyObject *module, PyObject *args)
+{
+    Py_buffer b[5]; Panel z; Size n; int square;
+    if (!PyArg_ParseTuple(args, "y*npw*y*y*y*", b, &n, &square, b + 1, b + 2, b + 3, b + 4)) return NULL;
+    const int64_t *rows = b[2].buf, *columns = b[3].buf;
+    Size count = b[2].len / 8;
+    int fits = panel_of(&z, b, n, 1) && b[1].len == 8 * n * n;
+    fits = fits && b[3].len == b[2].len && b[4].len == b[2].len;
+    for (Size gap = 0; fits && gap < count; gap++)
+        fits = rows[gap] >= 0 && rows[gap] < n && columns[gap] >= 0 && columns[gap] < z.width;
+    Py_BEGIN_ALLOW_THREADS
+    if (fits) (square ? add_sparse_square : add_sparse)(z, b[1].buf, rows, columns, b[4].buf, count);
+    Py_END_ALLOW_THREADS
+    return finish(fits, 1, b, 5);
+}
+
+static PyMethodDef methods[] = {
+    {"level", level, METH_NOARGS, "0 if this processor cannot run it, 1 with AVX2, 2 with VNNI."},
+    {"products", products, METH_VARARGS, NULL},
+    {"moments", moments, METH_VARARGS, NULL},
+    {"gaps", gaps, METH_VARARGS, NULL},
+    {NULL},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_products", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__products(void) { return PyModuleDef_Init(&definition); }
