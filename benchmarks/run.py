@@ -14,11 +14,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 from stores import BUDGET_STORES, STORES, ensure, write_bed, write_tiffs
 
 HERE = Path(__file__).resolve().parent
 BUDGET = 512_000_000
+FITS_IN_MEMORY = 3.5e9  # as float64; an SVD holds about twice that, which an 8 GB laptop can
 PLAIN_DASK_TARGETS = {"float32": 1.7, "uint8": 3, "genotypes": 3, "gaps": 3, "images": 2}
 
 
@@ -68,7 +68,7 @@ class Bench:
             plain = self.time("plain_dask", like=us, path=path)
             careful = self.time("plain_dask", like=us, path=path, blas_threads=1)
             svd = learn = None
-            if 4.5 * 8 * math.prod(store.shape) < psutil.virtual_memory().available:
+            if 8 * math.prod(store.shape) < FITS_IN_MEMORY:
                 svd = self.time("dask_svd", 1, like=us, path=path)
                 learn = self.time("scikit_learn", 1, like=us, tolerance=1e-3, path=path)
             plink = self.plink(name, us) if store.sample_axis else None
@@ -234,7 +234,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual)} and huge")
     parser.add_argument("--data", type=Path, default=HERE.parent / ".benchmark-data")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
     args.data.mkdir(parents=True, exist_ok=True)
     if not shutil.which("plink2"):

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.components import FORMAT_VERSION, RECIPE
+from npc_dask.engine.blas import one_blas_thread
 from npc_dask.engine.cluster import client_to_use
 from npc_dask.engine.preparation import Buffer, unpack
-from npc_dask.engine.tasks import one_blas_thread
 from npc_dask.errors import InputError, listing
 from npc_dask.labels import label_texts, plain_labels, positions_of
 from npc_dask.sources import open_source

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from npc_dask.engine.blas import one_blas_thread
 from npc_dask.engine.boxes import shape_of, within
 from npc_dask.engine.columns import Held, Stage
 from npc_dask.engine.floats import prepare
 from npc_dask.engine.graph import Graph
 from npc_dask.engine.preparation import Buffer
-from npc_dask.engine.tasks import Job, one_blas_thread, panels
+from npc_dask.engine.tasks import Job, panels
 
 if TYPE_CHECKING:
     import dask.array as da

@@ -14,13 +14,14 @@ import dask.config
 import dask.local
 from dask.task_spec import Task, TaskRef
 
+from npc_dask.engine.blas import one_blas_thread
 from npc_dask.engine.checkpoint import Checkpoint
 from npc_dask.engine.cluster import result_of
 from npc_dask.engine.graph import Graph
 from npc_dask.engine.kernel import Kernel
 from npc_dask.engine.schedule import sections, split_into_tasks
 from npc_dask.engine.sums import Sums
-from npc_dask.engine.tasks import Job, add_tiles, first, merge, one_blas_thread
+from npc_dask.engine.tasks import Job, add_tiles, first, merge
 from npc_dask.errors import NpcError
 
 if TYPE_CHECKING:

@@ -7,14 +7,13 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from npc_dask import version
+from npc_dask.engine.blas import one_blas_thread
 from npc_dask.engine.boxes import shape_of
 from npc_dask.engine.columns import Held, Stage, checked
 from npc_dask.engine.kernel import Kernel
@@ -163,30 +162,3 @@ def _read_tile(job: Job, features: Box) -> np.ndarray:
         del block
     assert tile is not None
     return tile
-
-
-class _BlasLimit:
-    """BLAS has one setting a process: the first task in lowers it, the last out restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.controller: Any = None
-        self.limit: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if not self.users:
-                self.controller = self.controller or ThreadpoolController()
-                self.limit = self.controller.limit(limits=1, user_api="blas")
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.limit.restore_original_limits()
-
-
-one_blas_thread = _BlasLimit()

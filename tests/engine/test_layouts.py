@@ -7,6 +7,7 @@ import re
 import shutil
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
@@ -21,6 +22,7 @@ from hypothesis import strategies as st
 import npc_dask
 from npc_dask import NpcError
 from npc_dask.engine import route
+from npc_dask.engine.blas import one_blas_thread
 from npc_dask.engine.machine import container_room
 from tests.reference import CountingStore, assert_close, assert_is_gram_of, prepared, write_zarr
 
@@ -213,6 +215,26 @@ def open_descriptors():
     from pathlib import Path
 
     return [str(link.resolve()) for link in Path("/proc/self/fd").glob("*")]
+
+
+def test_the_blas_limit_is_lifted_by_whichever_task_ends_last():
+    def threads():
+        return {
+            one["num_threads"]
+            for one in threadpoolctl.threadpool_info()
+            if "numpy" in one["filepath"]
+        }
+
+    before, limits = threads(), [one_blas_thread(), one_blas_thread()]
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        first.submit(limits[0].__enter__).result()
+        second.submit(limits[1].__enter__).result()
+        first.submit(limits[0].__exit__, None, None, None).result()
+        assert threads() == {1}
+        second.submit(limits[1].__exit__, None, None, None).result()
+        assert threads() == before
+        with threadpoolctl.threadpool_limits(3):
+            assert threads() == {3}
 
 
 def test_global_settings_are_as_they_were(tmp_path):

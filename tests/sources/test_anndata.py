@@ -75,7 +75,14 @@ def test_labels_stored_as_a_group(tmp_path, describe, labels):
     data.obs.index = pd.Index(CELLS, dtype="string")
     with anndata.settings.override(allow_write_nullable_strings=True):
         data.write_h5ad(tmp_path / "x.h5ad")
-    with h5py.File(tmp_path / "x.h5ad") as file:
+    with h5py.File(tmp_path / "x.h5ad", "r+") as file:
+        # Only some releases write the index so themselves, but all can write such a column.
+        with anndata.settings.override(allow_write_nullable_strings=True):
+            anndata.io.write_elem(file["obs"], "_index", pd.array([*CELLS, None], "string"))
+        for part in ("values", "mask"):
+            kept, attrs = file[f"obs/_index/{part}"][:-1], dict(file[f"obs/_index/{part}"].attrs)
+            del file[f"obs/_index/{part}"]
+            file.create_dataset(f"obs/_index/{part}", data=kept).attrs.update(attrs)
         assert isinstance(file["obs/_index"], h5py.Group)
     assert labels(describe(tmp_path / "x.h5ad"), "obs") == CELLS
 
