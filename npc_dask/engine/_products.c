@@ -1,11 +1,13 @@
-/* Exact sums of products of 16-bit integers, for x86 processors with AVX2 or AVX-512 VNNI.
+/* The inner loops, for x86 processors with AVX2 or AVX-512 VNNI: exact sums of products of
+ * 16-bit integers, and the centring of floats.
  *
- * Optional: products.py does the same in float32 where this cannot be built or run.
+ * Optional: products.py and floats.py do the same with NumPy where this cannot be built or run.
  * A panel is samples by features, in C or Fortran order. Nothing here holds the GIL.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <immintrin.h>
+#include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -171,6 +173,33 @@ static void add_sparse_square(Panel z, double *matrix, const int64_t *rows, cons
     }
 }
 
+/* Convert, centre and square in two sweeps over a strip that stays in the cache. It gives up on a
+ * NaN or an infinity. A sample's features lie together, and samples `step` bytes apart. */
+#define CENTRE(NAME, TYPE)                                                                        \
+    AVX2 static int NAME(const char *stored, Size n, Size width, Size step,                       \
+                         double *restrict values, double *restrict mean, double *restrict squares) \
+    {                                                                                             \
+        for (Size first = 0; first < width; first += 512) {                                       \
+            Size last = MIN(first + 512, width);                                                  \
+            for (Size s = 0; s < n; s++) {                                                        \
+                const TYPE *row = (const TYPE *)(stored + s * step);                              \
+                for (Size f = first; f < last; f++) mean[f] += row[f];                            \
+            }                                                                                     \
+            for (Size f = first; f < last; f++)                                                   \
+                if (!isfinite(mean[f] /= n)) return 0;                                            \
+            for (Size s = 0; s < n; s++) {                                                        \
+                const TYPE *row = (const TYPE *)(stored + s * step);                              \
+                for (Size f = first; f < last; f++) {                                             \
+                    double value = values[s * width + f] = row[f] - mean[f];                      \
+                    squares[f] += value * value;                                                  \
+                }                                                                                 \
+            }                                                                                     \
+        }                                                                                         \
+        return 1;                                                                                 \
+    }
+CENTRE(centre_singles, float)
+CENTRE(centre_doubles, double)
+
 /* Python's side. `values` is the flat memory of a panel; products.py passes the right types. */
 
 static int panel_of(Panel *z, Py_buffer *values, Size n, int by_feature)
@@ -231,11 +260,32 @@ static PyObject *gaps(PyObject *module, PyObject *args)
     return finish(fits, 1, b, 5);
 }
 
+static PyObject *centre(PyObject *module, PyObject *args)
+{
+    Py_buffer b[3]; PyObject *stored; int done = 0;
+    if (!PyArg_ParseTuple(args, "Ow*w*", &stored, b, b + 1)) return NULL;
+    if (PyObject_GetBuffer(stored, b + 2, PyBUF_RECORDS_RO)) return finish(0, 1, b, 2);
+    const char *type = b[2].format + (b[2].format[0] == '<');
+    int is_single = !strcmp(type, "f"), is_double = !strcmp(type, "d");
+    if (b[2].ndim == 2 && (is_single || is_double) && b[2].strides[1] == b[2].itemsize) {
+        Size n = b[2].shape[0], width = b[2].shape[1];
+        double *mean = b[1].buf;
+        if (b[0].len != 8 * n * width || b[1].len != 16 * width) return finish(0, 1, b, 3);
+        Py_BEGIN_ALLOW_THREADS
+        done = (is_single ? centre_singles : centre_doubles)(b[2].buf, n, width, b[2].strides[0],
+                                                             b[0].buf, mean, mean + width);
+        Py_END_ALLOW_THREADS
+    }
+    for (int i = 0; i < 3; i++) PyBuffer_Release(b + i);
+    return PyBool_FromLong(done);
+}
+
 static PyMethodDef methods[] = {
     {"level", level, METH_NOARGS, "0 if this processor cannot run it, 1 with AVX2, 2 with VNNI."},
     {"products", products, METH_VARARGS, NULL},
     {"moments", moments, METH_VARARGS, NULL},
     {"gaps", gaps, METH_VARARGS, NULL},
+    {"centre", centre, METH_VARARGS, "False if the panel is not finite floats in C order."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_products", NULL, 0, methods};

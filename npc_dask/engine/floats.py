@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from npc_dask.engine import products
 from npc_dask.engine.preparation import (
     Buffer,
     Panel,
@@ -38,32 +39,17 @@ class Prepared:
 
 def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
     n = preparation.n
-    values = decode(panel.values, preparation, buffer)
-    ones = np.ones(n)
-    total = ones @ values
-    gaps = holes = None
-    present, seen = np.ones(values.shape[1], bool), np.full(values.shape[1], n)
-    # A NaN or an infinity shows in its feature's total, so clean data is never searched.
-    if not np.isfinite(total).all():
-        missing = np.isnan(values)
-        gaps = _column_counts(missing)
-        present, seen = gaps < n, np.maximum(n - gaps, 1)
-        values = columns_of(values, present)
-        nothing = np.zeros(values.shape[1])
-        if gaps[present].any():
-            holes = _Holes(columns_of(missing, present))
-            holes.fill(values, nothing)
-            total[present] = ones @ values
-        total[~present] = 0
-        _refuse_infinities(values, total, preparation)
-    mean = total / seen
-    values -= mean[present]
-    if holes:
-        # On a large offset the mean was rounded, and the gaps get what it lacks.
-        holes.fill(values, nothing)
-        holes.fill(values, (ones @ values) / seen[present])
-    squares = np.zeros_like(mean)
-    squares[present] = _centred_squares(values, mean[present], holes)
+    is_plain = preparation.takes_values_as_stored
+    if is_plain and (centred := products.centred_at_once(panel.values, buffer)):
+        values, (mean, squares) = centred
+        gaps, holes = None, None
+    else:
+        values, mean, gaps, holes = _centred(decode(panel.values, preparation, buffer), preparation)
+        squares = np.einsum("ij,ij->j", values, values)
+    present = np.ones(len(mean), bool) if gaps is None else gaps < n
+    _zero_constants(values, mean[present], squares, holes)
+    squares, found = np.zeros_like(mean), squares
+    squares[present] = found
     verdict = judge(preparation, mean, squares, gaps, panel.weights)
     keep = verdict.keep
     sample_gaps = holes.per_sample(verdict.gaps_counted[present]) if holes else None
@@ -75,6 +61,36 @@ def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
         values *= verdict.factor[keep]
         power = power * verdict.factor[keep] ** 2
     return Prepared(values, power, mean, verdict, sample_gaps)
+
+
+def _centred(
+    values: np.ndarray, preparation: Preparation
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, _Holes | None]:
+    """The features that have any value, centred and filled; and every feature's mean and gaps."""
+    n = len(values)
+    ones = np.ones(n)
+    total = ones @ values
+    # A NaN or an infinity shows in its feature's total, so clean data is never searched.
+    if np.isfinite(total).all():
+        values -= total / n
+        return values, total / n, None, None
+    missing = np.isnan(values)
+    gaps = _column_counts(missing)
+    present, seen = gaps < n, np.maximum(n - gaps, 1)
+    values = columns_of(values, present)
+    holes = _Holes(columns_of(missing, present)) if gaps[present].any() else None
+    nothing = np.zeros(values.shape[1])
+    if holes:
+        holes.fill(values, nothing)
+        total[present] = ones @ values
+    total[~present] = 0
+    _refuse_infinities(values, total, preparation)
+    values -= (total / seen)[present]
+    if holes:
+        # On a large offset the mean was rounded, and the gaps get what it lacks.
+        holes.fill(values, nothing)
+        holes.fill(values, (ones @ values) / seen[present])
+    return values, total / seen, gaps, holes
 
 
 class _Holes:
@@ -117,10 +133,11 @@ def _refuse_infinities(values: np.ndarray, total: np.ndarray, preparation: Prepa
         )
 
 
-def _centred_squares(values: np.ndarray, mean: np.ndarray, holes: _Holes | None) -> np.ndarray:
-    """Sums of squares, exactly 0 for constant features, whose mean may have been rounded."""
+def _zero_constants(
+    values: np.ndarray, mean: np.ndarray, squares: np.ndarray, holes: _Holes | None
+) -> None:
+    """Make constant features exactly 0, which a rounded mean leaves them short of."""
     n = len(values)
-    squares = np.einsum("ij,ij->j", values, values)
     suspects = np.flatnonzero(
         (squares > 0) & (squares <= n * (n * np.finfo(float).eps * mean) ** 2)
     )
@@ -130,4 +147,3 @@ def _centred_squares(values: np.ndarray, mean: np.ndarray, holes: _Holes | None)
             observed[holes.mask[:, suspects]] = np.nan
         constant = suspects[np.nanmin(observed, axis=0) == np.nanmax(observed, axis=0)]
         values[:, constant] = squares[constant] = 0
-    return squares

@@ -53,6 +53,12 @@ class Preparation:
         return self.scale == "binomial" or self.min_maf is not None
 
     @property
+    def takes_values_as_stored(self) -> bool:
+        """Whether `decode` would only convert."""
+        changed = self.transform or self.totals is not None or self.expects_genotypes
+        return self.encoding == Encoding() and not changed
+
+    @property
     def keeps_integers(self) -> bool:
         """Whether stored integers are multiplied as they are, apart from their centring."""
         unpacked = (self.encoding.scale, self.encoding.offset) == (1, 0)

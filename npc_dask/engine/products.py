@@ -1,4 +1,4 @@
-"""Exact products of small integers: compiled where that is possible, else in float32."""
+"""The inner loops: compiled where that is possible, else in NumPy."""
 
 from __future__ import annotations
 
@@ -42,6 +42,14 @@ class Products(ABC):
     @abstractmethod
     def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
         """Add 2F (Z + F/2)ᵀ, whose symmetric part is (Z + F)(Z + F)ᵀ − Z Zᵀ."""
+
+
+def centred_at_once(stored: np.ndarray, doubles: Buffer) -> tuple[np.ndarray, np.ndarray] | None:
+    """Centred floats, and their means over their sums of squares; None if NumPy must do it."""
+    if not LEVEL or stored.dtype.kind != "f":
+        return None
+    values, moments = doubles.shaped(stored.shape), np.zeros((2, stored.shape[1]))
+    return (values, moments) if compiled.centre(stored, values, moments) else None
 
 
 def best_products(doubles: Buffer) -> Products:

@@ -46,6 +46,17 @@ def test_integer_products_are_exact(each_kernel, order, data):
     assert_close(correction, 2 * f @ (z + f / 2).T, 1e-13)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_floats_from_a_store_are_centred_in_compiled_code(dtype):
+    x = spiked(9, (1300,)).astype(np.dtype(dtype).newbyteorder("<"))[:, 100:]
+    centred = products.centred_at_once(x, Buffer(np.float64))
+    assert (centred is not None) == bool(products.LEVEL)
+    if centred:
+        expected = prepared(x)[0]
+        assert_close(centred[0], expected)
+        assert_close(centred[1], [x.mean(axis=0, dtype=float), (expected**2).sum(axis=0)])
+
+
 DTYPES = ["bool", "int8", "uint8", "int16", ">u2", "int32", "int64", "float16", "float32", ">f8"]
 
 
@@ -137,8 +148,10 @@ def test_dark_images_lose_nothing_to_cancellation(each_kernel):
     assert_is_gram_of(npc_dask.compute_gram(x), x, 1e-13)
 
 
-def test_an_offset_does_not_move_the_matrix():
+def test_an_offset_does_not_move_the_matrix(each_kernel):
     x = spiked().round(3)
+    x[:, :7] = 0.1
+    assert npc_dask.compute_gram(x + 1e5).n_constant == 7
     assert_close(npc_dask.compute_gram(x + 1e5).matrix, npc_dask.compute_gram(x).matrix)
 
 
