@@ -61,6 +61,25 @@ def generated(n, d, **options):
     return run
 
 
+def dispatch(path):
+    """A pass of one tiny task a chunk. In place of a spectrum it gives the scheduler's time."""
+    from npc_dask.engine import route, schedule
+
+    route.TILE_BYTES = schedule.FEATURES_PER_TASK = schedule.PRODUCTS_PER_TASK = 1
+    timed = ours(path, workers=2)
+    from distributed import Client
+
+    client = Client.current()
+
+    def run():
+        # The scheduler's event loop is a thread of this process, so its own clock counts it alone.
+        before = client.run_on_scheduler(time.thread_time)
+        timed()
+        return np.array([client.run_on_scheduler(time.thread_time) - before])
+
+    return run
+
+
 def lazy_centred(path):
     """What a careful user of Dask would write: float64, samples together, gaps filled."""
     import dask.array as da

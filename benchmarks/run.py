@@ -188,6 +188,16 @@ class Bench:
                 verdict(two, threads, at_most=1.2),
             )
 
+    def scheduler(self):
+        """What a task costs the scheduler, over 2,000 tasks."""
+        import zarr
+
+        with tempfile.TemporaryDirectory(dir=self.folder) as folder:
+            zarr.create_array(folder, shape=(8, 2000 * 40_000), chunks=(8, 40_000), dtype="int8")
+            (seconds,) = self.time("dispatch", 1, path=folder)["top"]
+        head("scheduler's processor time a task")
+        row(f"{1000 * seconds / 2000:.2f} ms")
+
     def huge(self):
         """100 GB that is generated as it is read: float32, 100 × 250M. It takes some minutes."""
         run = self.time("generated", 1, n=100, d=250_000_000, memory=BUDGET)
@@ -231,6 +241,7 @@ def verdict(above, below, at_least=None, at_most=None, key="seconds"):
 
 if __name__ == "__main__":
     usual = ["peers", "files", "options", "kernels", "budget", "scaling", "samples", "cluster"]
+    usual += ["scheduler"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual)} and huge")
     parser.add_argument("--data", type=Path, default=HERE.parent / ".benchmark-data")

@@ -27,7 +27,7 @@ from npc_dask.plans import Plan
 from npc_dask.progress import progress_bar
 from npc_dask.sizes import parse_size, size_text
 from npc_dask.sources import open_source
-from npc_dask.sources.base import Box, Reader, Request, Source, content_stamp
+from npc_dask.sources.base import Box, Reader, Request, content_stamp
 from npc_dask.sources.feature_values import mask_for, weights_for
 from npc_dask.sources.lazy import as_dask
 from npc_dask.sources.locations import Location
@@ -42,11 +42,6 @@ if TYPE_CHECKING:
 DASK_WORKSPACE = 2.0
 
 
-def open_data(data: Any, options: Options) -> Source:
-    names = ("variable", "sample_dim", "level", "storage_options")
-    return open_source(data, Request(**{name: options[name] for name in names}))  # type: ignore[literal-required]
-
-
 class Pass:
     """Everything that can be known without reading the values is checked on construction."""
 
@@ -56,8 +51,11 @@ class Pass:
         self.scratch = str(Path(options["scratch"]).expanduser()) if options["scratch"] else None
         self.select = plain_selection(options["select"]) if options["select"] is not None else None
         self.client = cluster.client_to_use(options["client"])
+        request = Request(
+            options["variable"], options["sample_dim"], options["level"], options["storage_options"]
+        )
         self.samples = samples_of(
-            open_data(data, options),
+            open_source(data, request),
             options["sample_dim"],
             self.select,
             options["samples"],
@@ -156,7 +154,12 @@ class Pass:
         job = self.job(kernel.matrices, cuts=checkpoint.cuts if checkpoint else None)
         job = replace(job, preparation=replace(job.preparation, **changes))
         with progress_bar(kernel.title, self.options["progress"]) as advance:
-            return execute(job, kernel, self.array, self.client, checkpoint, advance)
+            try:
+                return execute(job, kernel, self.array, self.client, checkpoint, advance)
+            except KeyboardInterrupt as interrupt:
+                if checkpoint:
+                    interrupt.add_note(f"To resume, make the same call with checkpoint={folder!r}.")
+                raise
 
     def _preparation(self) -> Preparation:
         options, source = self.options, self.source
@@ -214,8 +217,8 @@ class Pass:
             "variable": source.variable,
             "sample_dim": self.samples.dim,
             "samples": None,
-            "mask": preparation.mask is not None,
-            "weights": preparation.weights is not None,
+            "mask": preparation.mask is not None and preparation.mask.shape,
+            "weights": preparation.weights is not None and preparation.weights.shape,
             **{key: None if one is None else content_stamp(one) for key, one in digests.items()},
         }
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from dask.callbacks import Callback
 
 from npc_dask.api import preview
 from npc_dask.cli.session import say, warn
@@ -12,6 +15,7 @@ from npc_dask.engine.cluster import fetched
 from npc_dask.errors import InputError
 from npc_dask.options import RUNNING, declared
 from npc_dask.outputs import check_not_an_input, check_output
+from npc_dask.progress import progress_bar
 from npc_dask.storage import check_store_output, local_threads, open_dataset, write_dataset
 
 if TYPE_CHECKING:
@@ -104,4 +108,13 @@ class Products:
                     variable.data = fetched(variable.data, client)
         # Zarr takes regular chunks only.
         chunks = {dim: max(sizes) or 1 for dim, sizes in array.chunksizes.items()}
-        write_dataset(dataset.chunk(chunks), path, overwrite=self.overwrite)
+        with progress_bar("Loadings", options["progress"]) as advance, _following(advance):
+            write_dataset(dataset.chunk(chunks), path, overwrite=self.overwrite)
+
+
+def _following(advance: Callable[[float], None]) -> Callback:
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        left = len(state["waiting"]) + len(state["ready"]) + len(state["running"])
+        advance(len(state["finished"]) / (len(state["finished"]) + left))
+
+    return Callback(posttask=after_task)

@@ -9,7 +9,6 @@
 #include <immintrin.h>
 #include <math.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
 #define AVX2 __attribute__((target("avx2,fma")))
@@ -93,11 +92,9 @@ AVX2 static void pack(Panel z, Size first, Size count, Size depth, Pair *restric
 }
 
 /* lower += Z Zᵀ on and below the diagonal. `deepest` pairs of products must fit in 32 bits. */
-AVX2 static int add_products(Panel z, double *lower, Size deepest, Tile *tile)
+AVX2 static void add_products(Panel z, double *lower, char *memory, Size deepest, Tile *tile)
 {
     int32_t sums[ROWS][BLOCK];
-    char *memory = calloc((z.n + BLOCK) * deepest * sizeof(Pair) + 64, 1);
-    if (!memory) return 0;
     Pair *packed = (Pair *)(memory + 64 - (uintptr_t)memory % 64);
     for (Size first = 0; first < z.width; first += 2 * deepest) {
         Size count = MIN(2 * deepest, z.width - first), depth = (count + 1) / 2;
@@ -112,8 +109,6 @@ AVX2 static int add_products(Panel z, double *lower, Size deepest, Tile *tile)
                         lower[(row + r) * z.n + column + c] += sums[r][c];
             }
     }
-    free(memory);
-    return 1;
 }
 
 /* Each feature's sum and sum of squares. `most` squares must fit in 32 bits. */
@@ -209,11 +204,11 @@ static int panel_of(Panel *z, Py_buffer *values, Size n, int by_feature)
     return n > 0;
 }
 
-static PyObject *finish(int fits, int had_memory, Py_buffer *buffers, int count)
+static PyObject *finish(int fits, Py_buffer *buffers, int count)
 {
     while (count--) PyBuffer_Release(buffers + count);
     if (!fits) return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not match");
-    return had_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    Py_RETURN_NONE;
 }
 
 static PyObject *level(PyObject *module, PyObject *unused)
@@ -224,13 +219,14 @@ static PyObject *level(PyObject *module, PyObject *unused)
 
 static PyObject *products(PyObject *module, PyObject *args)
 {
-    Py_buffer b[2]; Panel z; Size n, most; int by_feature, use, had_memory = 1;
-    if (!PyArg_ParseTuple(args, "y*npw*ni", b, &n, &by_feature, b + 1, &most, &use)) return NULL;
+    Py_buffer b[3]; Panel z; Size n, most; int by_feature, use;
+    if (!PyArg_ParseTuple(args, "y*npw*w*ni", b, &n, &by_feature, b + 1, b + 2, &most, &use)) return NULL;
     int fits = panel_of(&z, b, n, by_feature) && b[1].len == 8 * n * n && most >= 2;
+    fits = fits && b[2].len >= (n + BLOCK) * DEEPEST * (Size)sizeof(Pair) + 64;
     Py_BEGIN_ALLOW_THREADS
-    if (fits) had_memory = add_products(z, b[1].buf, MIN(DEEPEST, most / 2), use > 1 ? tile_vnni : tile_avx2);
+    if (fits) add_products(z, b[1].buf, b[2].buf, MIN(DEEPEST, most / 2), use > 1 ? tile_vnni : tile_avx2);
     Py_END_ALLOW_THREADS
-    return finish(fits, had_memory, b, 2);
+    return finish(fits, b, 3);
 }
 
 static PyObject *moments(PyObject *module, PyObject *args)
@@ -241,7 +237,7 @@ static PyObject *moments(PyObject *module, PyObject *args)
     Py_BEGIN_ALLOW_THREADS
     if (fits) add_moments(z, b[1].buf, (double *)b[1].buf + z.width, most);
     Py_END_ALLOW_THREADS
-    return finish(fits, 1, b, 2);
+    return finish(fits, b, 2);
 }
 
 static PyObject *gaps(PyObject *module, PyObject *args)
@@ -257,20 +253,20 @@ static PyObject *gaps(PyObject *module, PyObject *args)
     Py_BEGIN_ALLOW_THREADS
     if (fits) (square ? add_sparse_square : add_sparse)(z, b[1].buf, rows, columns, b[4].buf, count);
     Py_END_ALLOW_THREADS
-    return finish(fits, 1, b, 5);
+    return finish(fits, b, 5);
 }
 
 static PyObject *centre(PyObject *module, PyObject *args)
 {
     Py_buffer b[3]; PyObject *stored; int done = 0;
     if (!PyArg_ParseTuple(args, "Ow*w*", &stored, b, b + 1)) return NULL;
-    if (PyObject_GetBuffer(stored, b + 2, PyBUF_RECORDS_RO)) return finish(0, 1, b, 2);
+    if (PyObject_GetBuffer(stored, b + 2, PyBUF_RECORDS_RO)) return finish(0, b, 2);
     const char *type = b[2].format + (b[2].format[0] == '<');
     int is_single = !strcmp(type, "f"), is_double = !strcmp(type, "d");
     if (b[2].ndim == 2 && (is_single || is_double) && b[2].strides[1] == b[2].itemsize) {
         Size n = b[2].shape[0], width = b[2].shape[1];
         double *mean = b[1].buf;
-        if (b[0].len != 8 * n * width || b[1].len != 16 * width) return finish(0, 1, b, 3);
+        if (b[0].len != 8 * n * width || b[1].len != 16 * width) return finish(0, b, 3);
         Py_BEGIN_ALLOW_THREADS
         done = (is_single ? centre_singles : centre_doubles)(b[2].buf, n, width, b[2].strides[0],
                                                              b[0].buf, mean, mean + width);

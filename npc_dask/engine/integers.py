@@ -48,6 +48,7 @@ class IntegerSum:
         self.preparation, self.products = preparation, best_products(doubles)
         self.buffer = Buffer(self.products.dtype)
         self.lower: np.ndarray | None = None  # only its lower triangle is complete
+        self.narrow: Buffer | None = None
         self.to_skip = 0
 
     def add(self, panel: Panel) -> Rounded | None:
@@ -103,7 +104,9 @@ class IntegerSum:
         """The values less their mid-range; that shift; how far they reach; where the gaps are."""
         preparation = self.preparation
         # In the stored width and in one piece, each of these steps costs next to nothing.
-        narrow = stored.astype(np.uint8 if stored.dtype == bool else stored.dtype.newbyteorder("="))
+        dtype = np.dtype(np.uint8) if stored.dtype == bool else stored.dtype.newbyteorder("=")
+        self.narrow = self.narrow or Buffer(dtype)
+        narrow = self.narrow.copy_of(stored)
         low, high = int(narrow.min()), int(narrow.max())
         marks = [m for m in marks_in(stored.dtype, preparation.encoding) if low <= int(m) <= high]
         gaps = (np.empty(0, np.intp), np.empty(0, np.intp))

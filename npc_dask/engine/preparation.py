@@ -120,9 +120,12 @@ def is_by_feature(values: np.ndarray) -> bool:
 
 
 class Buffer:
-    """Memory that panel after panel is copied into, since fresh pages cost more than the copy."""
+    """Memory that panel after panel is copied into, since fresh pages cost more than the copy.
 
-    def __init__(self, dtype: type) -> None:
+    On Dask's workers every large allocation gets fresh pages.
+    """
+
+    def __init__(self, dtype: type | np.dtype) -> None:
         self.memory: np.ndarray = np.empty(0, dtype)
 
     def shaped(self, shape: tuple[int, ...], by_feature: bool = False) -> np.ndarray:

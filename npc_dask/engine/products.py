@@ -61,13 +61,17 @@ class Compiled(Products):
 
     dtype, largest, most_gaps = np.int16, 4096, 0.1
 
+    def __init__(self) -> None:
+        self.packed = Buffer(np.int32)
+
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
         found = np.zeros((2, values.shape[1]))
         compiled.moments(*self._panel(values), found, self._most(reach))
         return found
 
     def add_products(self, values: np.ndarray, reach: int, lower: np.ndarray) -> None:
-        compiled.products(*self._panel(values), lower, self._most(reach), LEVEL)
+        packed = self.packed.shaped((len(values) + 64, 256))
+        compiled.products(*self._panel(values), lower, packed, self._most(reach), LEVEL)
 
     def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
         by_feature = values.ravel("F")

@@ -53,6 +53,7 @@ class Route:
     width: int
     threads: int
     all_threads: int
+    is_remote: bool
     window: int
     stages_alone: bool
     """Whether each task stages its own columns, as it can when there are plenty."""
@@ -217,6 +218,7 @@ class _Planner:
             width=width,
             threads=threads,
             all_threads=all_threads,
+            is_remote=bool(self.machine.workers),
             window=memory.window(demand, threads),
             stages_alone=alone,
             peak=peak,

@@ -36,7 +36,9 @@ def split_into_tasks(route: Route, todo: Sequence[range], is_dask: bool) -> list
     features = max(FEATURES_PER_TASK, PRODUCTS_PER_TASK // max(route.n, 128) ** 2)
     worthwhile = -(-features // math.prod(tiling.piece))
     usual = min(worthwhile, left // max(FEWEST_TASKS, 8 * route.all_threads))
-    least = max(1, -(-left // MOST_TASKS))
+    # Sending a sum takes about as long as multiplying some dozens of features for each sample.
+    worth_sending = min(64 * route.n // math.prod(tiling.piece), left // (4 * route.all_threads))
+    least = max(1, -(-left // MOST_TASKS), worth_sending if route.is_remote else 0)
     tasks = []
     for stretch in todo:
         start = stretch.start

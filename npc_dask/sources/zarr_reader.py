@@ -124,12 +124,15 @@ class ZarrReader(Reader):
     def stamp(self, box: Box) -> str:
         if self.in_memory:
             return content_stamp(self.read(box))
-        if self.location is None:
-            return ""
-        if isinstance(self.array.store, ZipStore):
-            return file_stamp(self.location)
+        store, location = self.array.store, self.location
+        if isinstance(store, ZipStore):
+            return file_stamp(store.path)
+        if isinstance(store, LocalStore):
+            location = Location.of(store.root)
+        if location is None:  # a store of the caller's own, of which only the name is known
+            return f"{store}/{self.path}"
         cells = _cells(box, self.array.shards or self.chunks)
-        return file_stamp(*(self.location / self.path / self._key(part) for part in cells[:64]))
+        return file_stamp(*(location / self.path / self._key(part) for part in cells[:64]))
 
     def absent_chunks(self) -> int | None:
         unit = self.array.shards or self.chunks

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from zarr.storage import LocalStore, WrapperStore
 
 import npc_dask
 from npc_dask import NpcError
@@ -91,6 +92,21 @@ def test_other_data_is_refused(store, tmp_path):
     zarr.open_array(store, mode="r+")[3, 40_000] = 7
     with pytest.raises(NpcError, match="data has been changed"):
         npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize("wrap", [CountingStore, lambda root: WrapperStore(LocalStore(root))])
+def test_another_store_object_of_the_same_shape_is_refused(store, tmp_path, wrap):
+    other = write_zarr(tmp_path / "other.zarr", 2 * X, (12, 2000))
+    npc_dask.compute_gram(zarr.open_array(wrap(store), mode="r"), checkpoint=tmp_path / "c")
+    with pytest.raises(NpcError, match="another job"):
+        npc_dask.compute_gram(zarr.open_array(wrap(other), mode="r"), checkpoint=tmp_path / "c")
+
+
+def test_a_mask_along_another_axis_is_refused(tmp_path):
+    x, mask = spiked(12, (30, 30)), np.arange(30) > 5
+    npc_dask.compute_gram(x, mask=mask, checkpoint=tmp_path)
+    with pytest.raises(NpcError, match="mask was"):
+        npc_dask.compute_gram(x, mask=mask[:, None], checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
