@@ -25,7 +25,10 @@ $(DEMO_VENV)/installed: pyproject.toml npc_dask/engine/_products.c
 	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
 	touch $@
 
+# pip takes minutes to resolve these many packages, so it is only the fallback.
 $(VENV)/installed: pyproject.toml npc_dask/engine/_products.c
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(VENV)/bin/python -m pip install --quiet uv
+	$(VENV)/bin/uv pip install --quiet --compile-bytecode --python $(VENV) --editable ".[dev]" \
+		|| $(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
 	touch $@
