@@ -31,7 +31,7 @@ def ours(path, lazy=False, workers=0, kernel=2, **options):
     import zarrs  # noqa: F401
 
     from npc_dask import compute_gram
-    from npc_dask.engine import products
+    from npc_dask.engine.kernels import products
 
     products.LEVEL = min(products.LEVEL, kernel)
     if lazy:
@@ -63,7 +63,7 @@ def generated(n, d, **options):
 
 def dispatch(path):
     """A pass of one tiny task a chunk. In place of a spectrum it gives the scheduler's time."""
-    from npc_dask.engine import route, schedule
+    from npc_dask.engine.planning import route, schedule
 
     route.TILE_BYTES = schedule.FEATURES_PER_TASK = schedule.PRODUCTS_PER_TASK = 1
     timed = ours(path, workers=2)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from npc_dask.outputs import whole_output
+from npc_dask.support.outputs import whole_output
 
 COMPONENTS = 5
 

@@ -1,6 +1,6 @@
 """Plots of a result. Each draws on `ax`, or on a new figure, and needs the extra "plot"."""
 
-from npc_dask.report.plots import (
+from npc_dask.report.drawing.evidence import (
     count_by_alpha,
     count_by_variance,
     overview,
@@ -8,7 +8,7 @@ from npc_dask.report.plots import (
     residual_lengths,
     scree,
 )
-from npc_dask.report.scatter import scores
+from npc_dask.report.drawing.scatter import scores
 
 __all__ = [
     "count_by_alpha",

@@ -10,7 +10,7 @@ import numpy as np
 
 import npc_dask
 from npc_dask.errors import InputError, require
-from npc_dask.stats.skewness import MIN_SAMPLES, Test
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test
 
 require("sklearn", "sklearn", "AutoPCA")
 

@@ -23,7 +23,7 @@ def test_the_wheel_builds_without_a_compiler_and_runs_elsewhere(tmp_path):
         wheel.extractall(tmp_path / "site")
         assert set(wheel.namelist()) >= files | {"npc_dask/py.typed"}
     code = (
-        "import npc_dask as n; from npc_dask.engine.products import LEVEL; "
+        "import npc_dask as n; from npc_dask.engine.kernels.products import LEVEL; "
         "print(n.__file__, LEVEL, n.estimate((9 * n.simulate()).astype('int8')).n_components)"
     )
     # Without site's start-up files, the editable install cannot stand in for what is missing.

@@ -10,7 +10,7 @@ import npc_dask
 from npc_dask.cli.flags import Command, with_pass_flags
 from npc_dask.cli.session import Session, say, session, warn
 from npc_dask.errors import InputError
-from npc_dask.outputs import check_not_an_input
+from npc_dask.support.outputs import check_not_an_input
 
 app = typer.Typer(
     help="How many principal components are real? One Dask pass and a statistical test.",
@@ -80,9 +80,9 @@ def estimate(
     running: Session,
 ) -> None:
     """Count the components of data, or of saved Gram matrices added up."""
-    from npc_dask.analysis import check_settings
-    from npc_dask.cli.products import Products
+    from npc_dask.api.deliverables import Products
     from npc_dask.report.text import result_summary
+    from npc_dask.stats.analysis import check_settings
 
     settings: dict[str, Any] = {"alpha": alpha, "method": method, "max_components": max_components}
     check_settings(**settings)
@@ -115,7 +115,7 @@ def gram(
 ) -> None:
     """Make the pass and save the Gram matrix, which estimate and compare then take as PATH."""
     from npc_dask.report.text import gram_summary
-    from npc_dask.storage import check_store_output
+    from npc_dask.stored.datasets import check_store_output
 
     check_not_an_input(output, [*paths, *options.values()])
     check_store_output(output, overwrite=overwrite)

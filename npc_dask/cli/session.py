@@ -31,7 +31,7 @@ class Session:
         if scheduler and cluster:
             raise InputError("--scheduler and --cluster are two ways to get workers: give one.")
         if cluster:
-            from npc_dask.engine.cluster_file import read_cluster_file
+            from npc_dask.clusters.cluster_file import read_cluster_file
 
             self.cluster = read_cluster_file(cluster)
         self.scheduler = scheduler
@@ -41,8 +41,8 @@ class Session:
         options = {"progress": sys.stderr.isatty(), **options}
         if not self.scheduler and not self.cluster:
             return options
-        from npc_dask.api import preview
-        from npc_dask.engine.deploy import connected, started
+        from npc_dask.api.functions import preview
+        from npc_dask.clusters.deploy import connected, started
 
         preview(data, options)
         # Every failure that matters reaches us as an exception, and gets one sentence.

@@ -1,1 +1,1 @@
-"""The pass over the data: plan, kernel, graph, checkpoint and cluster."""
+"""The pass over the data: planning, kernels and running."""

@@ -1,1 +1,1 @@
-"""Text, plots and HTML, made from a Result."""
+"""Text, plots, HTML and score files, made from records."""

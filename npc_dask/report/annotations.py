@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.errors import InputError, NpcWarning, listing
-from npc_dask.labels import label_texts, plain_labels
+from npc_dask.support.labels import label_texts, plain_labels
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from npc_dask.report import text
 
 if TYPE_CHECKING:
-    from npc_dask.gram import Gram
-    from npc_dask.result import Result
+    from npc_dask.api.gram import Gram
+    from npc_dask.api.result import Result
 
 _CELL = "text-align:left;vertical-align:top;padding:.15em 1em .15em 0"
 _WARNING = "border-left:4px solid #e69f00;background:#e69f0022;padding:.4em .8em;margin:.5em 0"

@@ -9,18 +9,19 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from npc_dask.errors import NpcWarning
-from npc_dask.outputs import PathLike, check_output, whole_output
-from npc_dask.report import gallery, text
+from npc_dask.report import text
 from npc_dask.report.annotations import check_color, join_quietly
-from npc_dask.report.loadings import check_loadings
+from npc_dask.report.drawing import gallery
+from npc_dask.report.drawing.maps import check_loadings
 from npc_dask.report.notebook import as_text, rows_html, warnings_html
+from npc_dask.support.outputs import PathLike, check_output, whole_output
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from npc_dask.result import Result
+    from npc_dask.api.result import Result
 
 LIBRARIES = ("numpy", "scipy", "dask", "distributed", "xarray", "zarr", "pandas", "matplotlib")
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

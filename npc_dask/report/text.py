@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 from npc_dask.errors import listing
 
 if TYPE_CHECKING:
-    from npc_dask.gram import Gram
-    from npc_dask.result import Result
+    from npc_dask.api.gram import Gram
+    from npc_dask.api.result import Result
 
 Rows = Sequence[tuple[str, str]]
 """A label and a text each. An empty label continues the row above."""

@@ -12,14 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.errors import NpcError
+from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
     import dask.array as da
 
 RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0)
-
-Box = tuple[slice, ...]
-"""One slice an axis, each with an explicit start and stop inside the array, and no step."""
 
 
 class Reader(ABC):

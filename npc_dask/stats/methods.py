@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from npc_dask.errors import InputError
+from npc_dask.records.spectrum import Evidence, Spectrum
+from npc_dask.stats.paper.search import Count, Search
+from npc_dask.stats.paper.skewness import TESTS, Test
 from npc_dask.stats.rank import RankCheck, check_rank
 from npc_dask.stats.rivals import RIVALS, Prefixes, leek
-from npc_dask.stats.robust import RobustFit, robust_fit
-from npc_dask.stats.search import Count, Search
-from npc_dask.stats.skewness import TESTS, Test
-from npc_dask.stats.spectrum import Evidence, Spectrum
+from npc_dask.stats.robust.fit import RobustFit, robust_fit
 
 METHODS = (
     "triples",

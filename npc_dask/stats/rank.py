@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npc_dask.stats.skewness import MIN_SAMPLES
-from npc_dask.stats.spectrum import ZERO_EIGENVALUE, Evidence
+from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence
+from npc_dask.stats.paper.skewness import MIN_SAMPLES
 
 # Removing batch means or covariates costs noisy data a few dimensions, not most of them.
 NEARLY_FULL = 0.9

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from npc_dask.stats.spectrum import Evidence
+from npc_dask.records.spectrum import Evidence
 from npc_dask.stats.tracy_widom import top_gaps, upper_quantile
 
 Prefixes = Sequence[tuple[np.ndarray, int]]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from npc_dask.errors import InputError
-from npc_dask.report.scores import write_scores
+from npc_dask.report.score_files import write_scores
 
 
 def rows_of(path):

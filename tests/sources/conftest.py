@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from npc_dask.sources import open_source
 from npc_dask.sources.base import Reader, Request
+from npc_dask.sources.dispatch import open_source
 
 
 @pytest.fixture(scope="session")

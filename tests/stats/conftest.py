@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from npc_dask.stats.spectrum import Evidence
+from npc_dask.records.spectrum import Evidence
 
 
 @pytest.fixture(scope="session")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from npc_dask.records.spectrum import Evidence
 from npc_dask.stats.rivals import RIVALS, elbow, kritchman_nadler, leek, passemier_yao, variance
-from npc_dask.stats.spectrum import Evidence
 from npc_dask.stats.tracy_widom import top_gaps, upper_quantile
 
 EIGENVALUE_TESTS = ["kritchman_nadler", "passemier_yao", "bai_ng", "gavish_donoho"]

@@ -1,0 +1,141 @@
+"""The components themselves, as a lazy second pass over the data."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from npc_dask.api.gram import Gram
+from npc_dask.api.opening import Pass
+from npc_dask.engine.running.assembly import even_out
+from npc_dask.engine.running.directions import EXTRA_ROWS, directions
+from npc_dask.errors import InputError, listing
+from npc_dask.options import PREPARING, Options, completed, declared
+from npc_dask.sources.views.selection import dimension_of
+from npc_dask.support.labels import label_texts, plain_labels, positions_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from npc_dask.api.result import Result
+
+FORMAT_VERSION = 1
+RECIPE = "npc_dask_recipe"
+"""The attribute that tells `project` how to prepare new samples."""
+OWN_NAMES = ("component", "mean", "scale", "loadings")
+
+
+def loadings(
+    data: Any, result: Result, *, n_components: int | None = None, **options: Unpack[Options]
+) -> xr.DataArray:
+    """The components as unit vectors over the features: component × the feature dimensions.
+
+    `data` is what `result` was made from. It is read, selected and prepared as it was then, so
+    the options need only say how to run. Nothing is read until the array is computed or saved.
+    Features that were left out are NaN. The coordinates ``mean`` and ``scale`` serve `project`.
+    `n_components` asks for another number than the estimate.
+    """
+    import xarray as xr
+
+    gram = getattr(result, "gram", None)
+    if gram is None:
+        raise InputError("Loadings need the Result of estimate() on the data: give that one.")
+    count = result.n_components if n_components is None else n_components
+    if not isinstance(count, Integral) or not 0 <= count <= len(result.eigenvalues):
+        raise InputError(
+            f"n_components is {count!r}: give a whole number from 0 to the rank, "
+            f"{len(result.eigenvalues):,}."
+        )
+    opened = Pass(data, _as_before(gram, options))
+    rows = _matching_rows(opened, gram)
+    library_size = gram.origin.library_size
+    if gram.totals is not None:
+        opened.preparation = replace(opened.preparation, totals=gram.totals[rows])
+    elif opened.options["normalize"]:
+        library_size = even_out(opened)
+    # X = scores @ loadings, and the scores' columns are orthogonal with squared lengths w·d.
+    squared_lengths = result.eigenvalues[:count] * gram.n_features
+    combinations = np.ascontiguousarray((result._scores(count)[rows] / squared_lengths).T)
+    job = opened.job(matrices=0, output_per_feature=8 * (count + EXTRA_ROWS))
+    array = directions(job, opened.array, combinations)
+    dims = opened.source.dims[1:]
+    if clash := set(dims) & set(OWN_NAMES):
+        raise InputError(
+            f"Loadings use the name {listing(clash)} themselves: rename that dimension."
+        )
+    coords: dict[str, Any] = {
+        name: (coord.dims, _plain(coord.values))
+        for name, coord in opened.source.coords.items()
+        if set(coord.dims) <= set(dims) and name not in OWN_NAMES
+    }
+    coords |= {
+        "component": np.arange(1, count + 1),
+        "mean": (dims, array[-2]),
+        "scale": (dims, array[-1]),
+    }
+    attrs = {RECIPE: _recipe(opened, library_size), "npc_dask_format_version": FORMAT_VERSION}
+    return xr.DataArray(array[:count], coords, ("component", *dims), "loadings", attrs)
+
+
+def _as_before(gram: Gram, given: Options) -> Options:
+    """The stored settings. Those that find the data in a file may be given anew."""
+    origin, completed_given = gram.origin, dict(completed(given))
+    open_questions = [name for name in origin.unsettled if name not in ("samples", "precision")]
+    if unanswered := [name for name in open_questions if name not in given]:
+        raise InputError(
+            f"This result adds matrices that differ in {listing(unanswered)}: pass to loadings() "
+            "the values that belong to this part of the data."
+        )
+    for name in given:
+        is_fixed = declared()[name].group == PREPARING and name not in open_questions
+        value: Any = completed_given[name]
+        if is_fixed and np.ndim(value) == 0 and value != origin.settings.get(name):
+            raise InputError(f"Loadings are prepared as the result was: leave out {name}.")
+    stored = origin.settings | {"mask": gram.mask, "weights": gram.weights}
+    if "samples" in origin.unsettled:
+        stored["samples"] = gram.samples
+    return completed(stored | dict(given))
+
+
+def _matching_rows(opened: Pass, gram: Gram) -> np.ndarray:
+    """For each sample as it is read, its row in the Gram matrix."""
+    found, expected = opened.source.shape, (gram.n_samples, *gram.origin.feature_dims.values())
+    if found[0] != expected[0] or (gram.origin.feature_dims and found != expected):
+        raise InputError(
+            f"{opened.source.name} has the shape {found}, samples first, and the result was made "
+            f"from {expected}: give the same data."
+        )
+    labels = opened.samples.labels
+    is_unlabelled = opened.samples.dim not in opened.source.coords and opened.samples.order is None
+    if is_unlabelled or label_texts(labels) == label_texts(gram.samples):
+        return np.arange(len(labels))
+    return positions_of(labels, gram.samples)
+
+
+def _recipe(opened: Pass, library_size: float | None) -> str:
+    samples, settings = opened.samples, opened.settings()
+    select = {
+        key: value
+        for key, value in (opened.select or {}).items()
+        if dimension_of(samples.stored, key) != samples.dim
+    }
+    return json.dumps(
+        {
+            **{name: settings[name] for name in ("center", "missing", "transform")},
+            "library_size": library_size,
+            "select": select,
+            "variable": samples.stored.variable,
+            "sample_dim": samples.dim,
+            "stored_dims": samples.stored.dims,
+            "stored_shape": samples.stored.shape,
+        }
+    )
+
+
+def _plain(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return plain_labels(array.reshape(-1)).reshape(array.shape)

@@ -1,0 +1,120 @@
+"""The files that ``npc-dask estimate`` writes: checked before the pass, written after it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dask.callbacks import Callback
+
+from npc_dask.api.functions import preview
+from npc_dask.cli.session import say, warn
+from npc_dask.clusters.workers import fetched
+from npc_dask.errors import InputError
+from npc_dask.options import RUNNING, declared
+from npc_dask.stored.datasets import check_store_output, local_threads, open_dataset, write_dataset
+from npc_dask.support.outputs import check_not_an_input, check_output
+from npc_dask.support.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from npc_dask.api.result import Result
+
+
+@dataclass(kw_only=True)
+class Products:
+    output: str | None
+    scores: str | None
+    loadings: str | None
+    report: str | None
+    labels: str | None
+    color: str | None
+    overwrite: bool
+    table: pd.DataFrame | None = field(default=None, init=False)
+
+    def check(self, data: list[str], options: dict[str, Any]) -> None:
+        stores = [path for path in (self.output, self.loadings) if path]
+        files = [path for path in (self.scores, self.report) if path]
+        if len({Path(path).resolve() for path in stores + files}) < len(stores + files):
+            raise InputError("Two outputs have the same path: give each its own.")
+        for path in stores + files:
+            check_not_an_input(path, [*data, self.labels, *options.values()])
+            (check_store_output if path in stores else check_output)(path, overwrite=self.overwrite)
+        if (self.color and not self.report) or (self.labels and not files):
+            raise InputError(
+                "--color is for the report, and --labels for the report or the scores: add "
+                "--report or --scores."
+            )
+        if self.report:
+            from npc_dask.report.drawing.gallery import check_drawing
+
+            check_drawing()
+        if self.labels or self.color or self.loadings:
+            self._check_against_samples(data, options)
+
+    def write(self, result: Result, data: list[str], options: dict[str, Any]) -> None:
+        from npc_dask.report.score_files import write_scores
+
+        loadings = None
+        if self.output:
+            result.save(self.output, overwrite=self.overwrite)
+            say(f"Wrote the result to {self.output}.")
+        if self.scores:
+            write_scores(result, self.scores, labels=self.table, overwrite=self.overwrite)
+            say(f"Wrote the scores to {self.scores}.")
+        if self.loadings:
+            self._write_loadings(self.loadings, result, data, options)
+            say(f"Wrote the loadings to {self.loadings}.")
+            loadings = open_dataset(self.loadings, chunks={})["loadings"]
+        if self.report:
+            with local_threads():
+                result.to_html(
+                    self.report,
+                    color=self.color,
+                    labels=self.table,
+                    loadings=loadings,
+                    overwrite=self.overwrite,
+                )
+            say(f"Wrote the report to {self.report}.")
+
+    def _check_against_samples(self, data: list[str], options: dict[str, Any]) -> None:
+        from npc_dask.report.annotations import check_color, join_quietly
+        from npc_dask.sources.formats.tables.table_annotations import read_annotations
+
+        samples, annotations, is_gram = preview(data, options)
+        if is_gram and self.loadings:
+            raise InputError("Loadings need the data, not its Gram matrix: give the data as PATH.")
+        self.table = read_annotations(self.labels) if self.labels else None
+        joined, doubts = join_quietly(samples, annotations, self.table)
+        check_color(self.color, joined)
+        warn(doubts)
+
+    def _write_loadings(
+        self, path: str, result: Result, data: list[str], options: dict[str, Any]
+    ) -> None:
+        from npc_dask.api.components import loadings
+
+        names = [name for name, about in declared().items() if about.group == RUNNING]
+        running = {name: options[name] for name in (*names, "storage_options") if name in options}
+        array = loadings(data, result, **running)
+        dataset = array.to_dataset()
+        if client := options.get("client"):
+            dataset = client.persist(dataset)
+            for variable in dataset.variables.values():
+                if variable.chunks is not None:
+                    variable.data = fetched(variable.data, client)
+        # Zarr takes regular chunks only.
+        chunks = {dim: max(sizes) or 1 for dim, sizes in array.chunksizes.items()}
+        with progress_bar("Loadings", options["progress"]) as advance, _following(advance):
+            write_dataset(dataset.chunk(chunks), path, overwrite=self.overwrite)
+
+
+def _following(advance: Callable[[float], None]) -> Callback:
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        left = len(state["waiting"]) + len(state["ready"]) + len(state["running"])
+        advance(len(state["finished"]) / (len(state["finished"]) + left))
+
+    return Callback(posttask=after_task)

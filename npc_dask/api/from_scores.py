@@ -1,0 +1,173 @@
+"""The count from the scores of any kind of PCA, with no data and no Gram matrix."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from npc_dask.api.gram import RESERVED_NAMES
+from npc_dask.api.result import LEFTOVER, Result
+from npc_dask.errors import InputError
+from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence, Spectrum
+from npc_dask.stats.analysis import announce, check_sample_count, check_settings, conclude
+from npc_dask.stats.methods import Counter
+from npc_dask.stats.paper.skewness import Test
+from npc_dask.stats.rank import check_rank
+from npc_dask.support.labels import label_texts, plain_labels, positions_of
+
+COMPONENT_DIMS = ("component", "components", "mode", "pc")
+# Stands in for an unknown d: large enough for any n, so that nothing is said about it.
+MANY_FEATURES = 10**9
+
+
+def estimate_from_scores(
+    scores: Any,
+    *,
+    alpha: float = 0.1,
+    method: str | Test = "dagostino",
+    max_components: int | None = None,
+    leftover: Any = None,
+    n_features: int | None = None,
+) -> Result:
+    """Count the real components from scores: samples × components, the strongest first.
+
+    The scores must keep their variances (no whitening). If they stop short of the last
+    component, give `leftover`, each sample's squared distance from its reconstruction; only
+    the tests apply then, so `estimates` has no "robust".
+
+    `n_features` is the d of the data. It puts eigenvalues and residual lengths on the scale of
+    X Xᵀ/d, and the methods that compare eigenvalues with noise of a known size need it. The
+    tests do not, and "robust" measures the noise's dimension from the eigenvalues. Scores do not
+    show single features, so here "robust" may count one very noisy feature as a component.
+    """
+    check_settings(alpha=alpha, method=method, max_components=max_components)
+    values, samples, annotations = _unpack(scores)
+    _check_n_features(n_features, method)
+    divisor = 1 if n_features is None else int(n_features)
+    rest = None if leftover is None else _leftover(leftover, samples) / divisor
+    spectrum = _spectrum(values, divisor, rest)
+    if n_features is not None and spectrum.rank > n_features:
+        raise InputError(
+            f"n_features is {n_features:,}, fewer than the {spectrum.rank:,} components: give "
+            "the number of features of the data."
+        )
+    evidence, doubts = None, _doubts_about(spectrum)
+    if spectrum.leftover is None:
+        evidence = _evidence(values, samples, n_features)
+        # A column of zeros, or a leftover of zeros, shows that nothing was cut off.
+        complete = leftover is not None or spectrum.rank < values.shape[1]
+        if not complete and check_rank(evidence).warning:
+            evidence = None
+            doubts.append(
+                f"These {spectrum.rank:,} components of {len(values):,} samples seem to be cut "
+                "short, so the residual lengths lack the noise and the count is unreliable: give "
+                "all the components or leftover=, or n_features= if the data had no more."
+            )
+    result = conclude(
+        Counter(spectrum, evidence, max_components),
+        method,
+        alpha,
+        doubts,
+        gram=None,
+        samples=samples,
+        annotations=annotations,
+        n_features=None if n_features is None else divisor,
+    )
+    announce(result)
+    return result
+
+
+def _unpack(scores: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The numbers, the sample labels and the annotations of an array, DataFrame or DataArray."""
+    values = _numbers(scores, "scores")
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(
+            f"The scores have shape {values.shape}: give a table of samples × components."
+        )
+    labels, annotations = None, {}
+    if hasattr(scores, "dims") and hasattr(scores, "coords"):
+        dim, other = scores.dims
+        if str(dim).lower() in COMPONENT_DIMS:
+            values, dim = values.T, other
+        labels = scores[dim]
+        annotations = {
+            str(name): plain_labels(coord)
+            for name, coord in scores.coords.items()
+            if coord.dims == (dim,) and name not in {dim, LEFTOVER, *RESERVED_NAMES}
+        }
+    elif hasattr(scores, "columns"):
+        labels = getattr(scores, "index", None)
+    check_sample_count(len(values))
+    if (values == values[0]).all():
+        raise InputError("All samples have equal scores, so there is nothing to count: check them.")
+    return values, np.arange(len(values)) if labels is None else plain_labels(labels), annotations
+
+
+def _numbers(given: Any, what: str) -> np.ndarray:
+    try:
+        array = np.ma.asarray(given) if np.ma.isMaskedArray(given) else np.asarray(given)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(array.dtype)
+        values = np.ma.filled(array.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be real numbers: remove anything else.") from error
+    if not np.isfinite(values).all():
+        raise InputError(f"The {what} hold missing or infinite values: remove those samples.")
+    return values
+
+
+def _check_n_features(n_features: Any, method: str | Test) -> None:
+    if n_features is None:
+        if method in ("kritchman_nadler", "passemier_yao", "bai_ng", "gavish_donoho"):
+            raise InputError(f"The method {method!r} needs the data's width: give n_features=.")
+    elif isinstance(n_features, bool) or not isinstance(n_features, Integral) or n_features < 1:
+        raise InputError(f"n_features is {n_features!r}: give a whole number of 1 or more.")
+
+
+def _leftover(given: Any, samples: np.ndarray) -> np.ndarray:
+    lengths = _numbers(given, "leftover lengths")
+    # A difference of two sums of squares may round to just below zero.
+    if lengths.shape != samples.shape or lengths.min() < -1e-6 * max(lengths.max(), 1e-3):
+        raise InputError(
+            f"leftover must hold one squared length, 0 or more, for each of the {len(samples):,} "
+            "samples: give the squared distances between the samples and their reconstructions."
+        )
+    if hasattr(given, "to_numpy"):
+        labels = plain_labels(given[given.dims[0]] if hasattr(given, "dims") else given.index)
+        if not np.array_equal(labels, samples) and set(labels) == set(samples):
+            lengths = lengths[positions_of(samples, labels)]
+    return np.maximum(lengths, 0)
+
+
+def _spectrum(scores: np.ndarray, divisor: int, leftover: np.ndarray | None) -> Spectrum:
+    """The columns as given: those of a non-classical PCA need not be orthogonal."""
+    squares = np.einsum("ji,ji->i", scores, scores)
+    kept = squares > ZERO_EIGENVALUE * squares.max()
+    values = squares[kept] / divisor
+    if leftover is not None and leftover.sum() <= ZERO_EIGENVALUE * values.max():
+        leftover = None
+    return Spectrum(values, scores[:, kept] / np.sqrt(squares[kept]), leftover)
+
+
+def _evidence(scores: np.ndarray, samples: np.ndarray, n_features: int | None) -> Evidence:
+    d = MANY_FEATURES if n_features is None else int(n_features)
+    centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-8 * np.vdot(scores, scores)
+    labels = np.array(label_texts(samples))
+    return Evidence(scores @ scores.T / d, d, centered=bool(centered), labels=labels)
+
+
+def _doubts_about(spectrum: Spectrum) -> list[str]:
+    values = spectrum.values
+    if len(values) > 1 and np.ptp(values) <= 1e-4 * values.max():
+        return [
+            "Every component has the same variance, so these scores seem whitened and the count "
+            "means little: multiply each by its standard deviation."
+        ]
+    if (values[1:] > 1.01 * values[:-1]).any():
+        return [
+            "The components are not in order of falling variance, and were removed in the order "
+            "given: sort them, and check that the rows are the samples."
+        ]
+    return []

@@ -1,0 +1,1 @@
+"""Cluster files, and starting, watching and stopping workers."""

@@ -1,0 +1,1 @@
+"""The arithmetic on a panel of features. It knows nothing of Dask."""

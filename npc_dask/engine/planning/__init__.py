@@ -1,0 +1,1 @@
+"""Pure functions from shapes, types and budgets to a route."""

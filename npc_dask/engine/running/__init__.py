@@ -1,0 +1,1 @@
+"""The graph, its tasks and the checkpoint."""

@@ -1,0 +1,117 @@
+"""From the sums of a pass to a Gram matrix and the record of how it was made."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from npc_dask.api.gram import RESERVED_NAMES, Gram
+from npc_dask.api.opening import Pass
+from npc_dask.engine.kernels.kernel import TenthsKernel, TotalsKernel
+from npc_dask.engine.kernels.sums import Sums
+from npc_dask.engine.planning.preparation import LEFT_OUT
+from npc_dask.errors import InputError, listing
+from npc_dask.records.origin import Origin
+from npc_dask.sources.base import Reader
+from npc_dask.sources.views.samples import Samples
+from npc_dask.support.matrices import double_center, symmetrize
+
+
+def gram_of(opened: Pass) -> Gram:
+    opened.job()  # refuse what cannot fit before any first pass
+    library_size = even_out(opened) if opened.options["normalize"] else None
+    sums = opened.run()
+    left_out = {text: sums.counted(name) for name, text in LEFT_OUT.items() if sums.counted(name)}
+    _check_sums(sums, left_out, opened)
+    preparation, d = opened.preparation, sums.counted("features")
+    matrix = symmetrize(sums.arrays["matrix"])
+    if preparation.center:
+        double_center(matrix)
+    matrix /= d
+    gram = Gram(
+        matrix=matrix,
+        n_features=d,
+        n_constant=sums.counted("constant"),
+        samples=opened.samples.labels,
+        annotations=annotations_of(opened.samples),
+        origin=_origin(opened, left_out, library_size),
+        gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
+        loudest=sums.arrays["loudest"],
+        totals=preparation.totals,
+        mask=preparation.mask,
+        weights=preparation.weights,
+    )
+    return gram if opened.samples.order is None else gram._take(opened.samples.order)
+
+
+def annotations_of(samples: Samples) -> dict[str, np.ndarray]:
+    found = samples.annotations()
+    return {name + "_" * (name in RESERVED_NAMES): values for name, values in found.items()}
+
+
+def even_out(opened: Pass) -> float:
+    """Have later passes scale every sample to the median library size, and return that."""
+    totals = opened.run(TotalsKernel, mask=None, transform=None).arrays["totals"]
+    if not totals.all():
+        raise InputError(
+            f"Sample {listing(np.array(opened.preparation.labels)[totals == 0])} has no counts, so "
+            "it cannot be normalised: leave it out with samples (--samples)."
+        )
+    median = float(np.median(totals))
+    opened.preparation = replace(opened.preparation, totals=totals / median)
+    return median
+
+
+def prefixes_of(opened: Pass) -> list[tuple[np.ndarray, int]]:
+    """Uncentred X Xᵀ and the number of features, for the first tenth, two tenths, and so on."""
+    sums = opened.run(TenthsKernel, center=False)
+    matrix, count, prefixes = np.zeros((opened.preparation.n,) * 2), 0, []
+    for tenth in range(TenthsKernel.matrices):
+        matrix = matrix + sums.arrays.pop(f"matrix {tenth}", 0)
+        count += sums.counted(f"features {tenth}")
+        prefixes.append((matrix, count))
+    return prefixes
+
+
+def _check_sums(sums: Sums, left_out: dict[str, int], opened: Pass) -> None:
+    d, labels = sums.counted("features"), np.array(opened.preparation.labels)
+    dropped = sums.counted("gappy") if opened.preparation.missing == "drop" else 0
+    if d + dropped and (empty := sums.arrays["gaps"] >= d + dropped).any():
+        raise InputError(
+            f"Sample {listing(labels[empty])} is missing everywhere: leave it out with samples "
+            "(--samples)."
+        )
+    if not d:
+        reasons = ", ".join(f"{count:,} {text}" for text, count in left_out.items())
+        equal = sums.counted("unscalable") and len(left_out) == 1
+        cause = "All samples are equal, so no feature is left" if equal else "No feature is left"
+        raise InputError(f"{cause} ({reasons}): check the variable, and loosen any filter.")
+    if not np.isfinite(sums.arrays["matrix"].diagonal()).all():
+        raise InputError("The data's squares overflow float64: divide them by a large constant.")
+
+
+def _origin(opened: Pass, left_out: dict[str, int], library_size: float | None) -> Origin:
+    samples, source = opened.samples, opened.samples.source
+    notes, doubts = list(source.notes), list(source.warnings)
+    absent = source.data.absent_chunks() if isinstance(source.data, Reader) else 0
+    if absent is None:
+        notes.append("The store cannot be listed, so absent chunks were not counted.")
+    elif absent:
+        doubts.append(
+            f"{absent:,} chunk{'s are' if absent > 1 else ' is'} absent from {source.name} and "
+            "read as its fill value: that is right for blank regions, but if the store is a copy, "
+            "check that the copy is complete."
+        )
+    return Origin(
+        name=source.name,
+        variable=source.variable,
+        sample_dim=samples.dim,
+        sample_dim_reason=samples.reason,
+        feature_dims=samples.feature_dims,
+        left_out=left_out,
+        notes=notes,
+        warnings=doubts,
+        settings=opened.settings(),
+        library_size=library_size,
+    )

@@ -1,0 +1,94 @@
+"""What a pass has to work with: threads, memory and scratch space, here or on a cluster."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from npc_dask.engine.planning.route import Machine
+from npc_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+SHARE_OF_AVAILABLE = 0.8
+SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
+
+
+def this_machine(threads: int | None, budget: int | None, scratch: str | None) -> Machine:
+    import dask.config
+    from dask.system import cpu_count
+
+    threads = threads or dask.config.get("num_workers", None) or cpu_count()
+    return Machine(threads, budget or default_budget(), scratch_room(scratch))
+
+
+def cluster_machine(client: Client, budget: int | None, scratch: str | None) -> Machine:
+    """The workers, each taken to be as tight as the one with the least memory a thread."""
+    rooms = client.run(scratch_room, scratch)
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    sizes = [
+        (
+            worker["nthreads"],
+            budget
+            or int(SHARE_OF_WORKER_LIMIT * (worker["memory_limit"] or 0))
+            or default_budget(),
+        )
+        for worker in workers
+    ]
+    threads, tightest = min(sizes, key=lambda size: size[1] / size[0])
+    return Machine(threads, tightest, min(rooms.values()), len(sizes))
+
+
+def default_budget() -> int:
+    import psutil
+
+    available = min([psutil.virtual_memory().available, *container_room()])
+    return int(SHARE_OF_AVAILABLE * available)
+
+
+def container_room(root: Path = Path("/")) -> list[int]:
+    """What is left under each memory limit of this process's control groups, version 1 or 2."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return []
+    rooms = []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers:
+            mount, names = "", ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            mount = "memory"
+            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+        else:
+            continue
+        # A batch system limits a parent of the job's group; a container sees only the root.
+        for level in (Path(group), *Path(group).parents):
+            folder = root / "sys/fs/cgroup" / mount / str(level).lstrip("/")
+            try:
+                limit, used = (int((folder / name).read_text()) for name in names[:2])
+                stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            except (OSError, ValueError):  # no such group, or the limit "max"
+                continue
+            rooms.append(max(1, limit - used + int(stat.get(names[2], 0))))
+    return rooms
+
+
+def scratch_folder(scratch: str | None) -> str:
+    import dask.config
+
+    return scratch or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+
+
+def scratch_room(scratch: str | None) -> int:
+    """The free bytes where scratch files would go. A folder that is not there yet is made later."""
+    folder = Path(scratch_folder(scratch)).absolute()
+    existing = next(level for level in (folder, *folder.parents) if level.exists())
+    if existing.is_dir() and os.access(existing, os.W_OK):
+        return shutil.disk_usage(existing).free
+    if scratch is None:
+        return 0
+    raise InputError(f"scratch is {scratch}, which is not a writable folder: give one that is.")

@@ -1,0 +1,1 @@
+"""Plain records of a matrix and an answer, which statistics, files and reports share."""

@@ -1,0 +1,121 @@
+"""The report's figures, each a picture of its own so that they flow on a narrow screen."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from npc_dask.errors import require
+from npc_dask.report.annotations import SAMPLE, is_blank
+from npc_dask.report.drawing import canvas, scatter
+from npc_dask.report.drawing import evidence as plots
+from npc_dask.report.drawing.maps import preview
+from npc_dask.report.notebook import as_text
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from npc_dask.api.result import Result
+
+
+def check_drawing() -> None:
+    require("matplotlib", "plot", "The report")
+
+
+def evidence_figures(result: Result) -> str:
+    k = plots.compared_k(result)
+    firm = "A count that holds over a wide range of alpha is a firm one."
+    if result.n_samples > plots.MAX_SAMPLES_TO_SEARCH:
+        firm += " A line ends where it would need more k than were tested."
+    panels: dict[str, Callable[..., Any]] = {
+        "Each test's count is its first k with a p-value above alpha, ringed.": plots.p_values,
+        "The scree plot. Components of noise form a smooth tail.": plots.scree,
+        "Each dot is a sample. A tail to the right means that components remain.": partial(
+            plots.residual_lengths, k=0
+        ),
+        f"The same at k = {k:,}. Noise alone leaves no tail to the right.": partial(
+            plots.residual_lengths, k=k
+        ),
+        firm: plots.count_by_alpha,
+        "What a threshold on the variance would keep instead.": plots.count_by_variance,
+    }
+    return _grid([_panel(plot, result, canvas.PANEL_SIZE, words) for words, plot in panels.items()])
+
+
+def score_figures(result: Result, color: str | None) -> str:
+    color = _telling_annotation(result) if color is None else color
+    key = {None: "", SAMPLE: ", coloured by its label"}.get(color, f", coloured by {color}")
+    pairs = [(1, 2)]
+    if result.n_components > 2:
+        pairs.append((3, 4) if result.n_components > 3 else (1, 3))
+    figures = [
+        _panel(
+            partial(scatter.scores, components=pair, color=color),
+            result,
+            canvas.PANEL_SIZE if color is None else scatter.SIZE,
+            f"Each dot is a sample{key}.",
+        )
+        for pair in pairs
+    ]
+    return _grid(figures)
+
+
+def loading_figures(loadings: xr.DataArray) -> str:
+    if not loadings.sizes["component"]:
+        return "<p>There is no component to show.</p>"
+    small = preview(loadings)
+    key = "Red is positive, blue is negative, and grey was left out. " * small.is_image
+    words = " ".join([f"{key}The sign of a whole component is arbitrary.", *small.notes])
+    images = [
+        _image(partial(small.draw, index=index), small.figure_size, f"Loadings of PC{number}")
+        for index, number in enumerate(small.values["component"].to_numpy())
+    ]
+    is_small = small.is_image and len(small.channels) == 1
+    return f"<p>{as_text(words)}</p>{_grid(images, 'grid small' if is_small else 'grid')}"
+
+
+def _telling_annotation(result: Result) -> str | None:
+    """The first annotation that sorts the samples into groups; failing that, a scale."""
+    scales = [SAMPLE] if result.samples.dtype.kind == "M" else []
+    for name, values in result.annotations.items():
+        kinds = len(np.unique(values[~is_blank(values)]))
+        if scatter.is_scale(values):
+            scales.append(name)
+        elif 1 < kinds <= min(scatter.MAX_CATEGORIES, len(values) // 2):
+            return name
+    return scales[0] if scales else None
+
+
+def _grid(figures: list[str], kind: str = "grid") -> str:
+    return f'<div class="{kind}">{"".join(figures)}</div>'
+
+
+def _panel(
+    plot: Callable[..., Any], result: Result, size: tuple[float, float], caption: str
+) -> str:
+    image = _image(lambda figure: plot(result, ax=figure.add_subplot()), size, caption)
+    return f"<figure>{image}<figcaption>{as_text(caption)}</figcaption></figure>"
+
+
+def _image(draw: Callable[[Figure], Any], size: tuple[float, float], words: str) -> str:
+    """SVG whose text the browser draws, so that labels in any script show."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    same_each_time = {"svg.fonttype": "none", "svg.hashsalt": "npc-dask"}
+    picture = io.BytesIO()
+    with style.context(["default", same_each_time]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure)
+        figure.savefig(picture, format="svg", dpi=160, metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<img alt="{escape(words)}" src="{source}">'

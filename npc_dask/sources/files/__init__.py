@@ -1,0 +1,1 @@
+"""Locations, and the bytes and lines that they hold."""

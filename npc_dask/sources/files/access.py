@@ -1,0 +1,132 @@
+"""What the readers of ordinary files share."""
+
+from __future__ import annotations
+
+import errno
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from npc_dask.errors import InputError, NpcError, PathError
+from npc_dask.sources.base import Reader, Request
+from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.support.boxes import Box
+
+_PASSING_FAULTS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.EMFILE}
+
+
+class FileReader(Reader):
+    """A reader of one file, which it opens anew for each box."""
+
+    location: Location
+
+    def stamp(self, box: Box) -> str:
+        return file_stamp(self.location)
+
+    def check(self) -> None:
+        self.location.must_exist()
+
+
+@dataclass
+class Lazy:
+    """Labels that are computed when NumPy first asks for them."""
+
+    load: Callable[[], Any]
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return np.asarray(self.load())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self._values, dtype=dtype, copy=copy)
+
+
+def file_name(location: Location) -> str:
+    return PurePosixPath(str(location)).name
+
+
+def file_size(location: Location) -> int:
+    system, path = location.filesystem()
+    return system.size(path)
+
+
+def open_file(location: Location) -> BinaryIO:
+    if location.is_local:
+        return Path(location.path).open("rb")
+    system, path = location.filesystem()
+    return system.open(path, "rb", block_size=2**18)
+
+
+def local_path(location: Location, kind: str) -> str:
+    if not location.is_local:
+        raise InputError(
+            f"{kind} is read from a disk only, and {location} is a URL: download the file first."
+        )
+    return location.path
+
+
+def natural_order(name: str) -> tuple[list[Any], str]:
+    """A sort key that puts frame2 before frame10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
+
+
+def damaged(location: Location | str, kind: str, evidence: str) -> InputError:
+    return InputError(
+        f"Cannot read {location} as {kind} ({evidence}): it seems truncated or damaged, so copy "
+        "or write it again."
+    )
+
+
+def must_reach(location: Location, kind: str, end: int) -> None:
+    """Refuse a file that ends before the data that its header promises."""
+    size = file_size(location)
+    if size < end:
+        raise damaged(location, kind, f"it has {size:,} of {end:,} bytes")
+
+
+@contextmanager
+def reading(location: Location, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into a sentence that names the file."""
+    try:
+        yield
+    except (NpcError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise PathError(f"There is no file at {location}: check the path.") from None
+    except PermissionError:
+        raise InputError(f"Cannot read {location}: check its permissions.") from None
+    except Exception as error:
+        passing = isinstance(error, ConnectionError | TimeoutError)
+        if passing or getattr(error, "errno", None) in _PASSING_FAULTS:
+            raise OSError(f"Reading {location} failed ({location.scrub(error)}).") from None
+        raise damaged(location, kind, location.scrub(error).rstrip(".")) from None
+
+
+def refuse_options(request: Request, name: object, *, but: tuple[str, ...] = ()) -> None:
+    """An option that chooses among things that the input lacks is an error, not ignored."""
+    for option, choices in (("variable", "variables"), ("level", "resolution levels")):
+        if option not in but and getattr(request, option) is not None:
+            raise InputError(
+                f"{option}={getattr(request, option)!r} does not apply, since {name} has no "
+                f"{choices} to choose from: leave it out."
+            )
+
+
+def chosen_level(request: Request, shapes: list[tuple[int, ...]], name: object) -> int:
+    """The position of the wanted resolution level, finest first."""
+    level = 0 if request.level is None else request.level
+    if not isinstance(level, int | np.integer) or not 0 <= level < len(shapes):
+        levels = ", ".join(f"{index} ({shape_text(shape)})" for index, shape in enumerate(shapes))
+        raise InputError(f"There is no level {level!r} in {name}: choose among {levels}.")
+    return int(level)
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))

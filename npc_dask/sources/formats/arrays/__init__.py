@@ -1,0 +1,1 @@
+"""Plain, sparse and labelled arrays, in memory or in NumPy's files."""

@@ -1,0 +1,122 @@
+"""NumPy's .npy and .npz files, read in place and never unpickled."""
+
+from __future__ import annotations
+
+import math
+import struct
+import zipfile
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from npc_dask.errors import InputError
+from npc_dask.sources.base import Request, Source
+from npc_dask.sources.files.access import Lazy, must_reach, open_file, reading, refuse_options
+from npc_dask.sources.files.deflate import Inflater
+from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.raw import RawReader
+from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
+from npc_dask.sources.formats.arrays.objects import axis_names
+from npc_dask.sources.formats.arrays.sparse import sparse_source
+from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
+
+_CHUNK_BYTES = 2**20
+
+
+@dataclass
+class DeflatedReader(RawReader):
+    """A compressed member. Its `offset` counts within the member, once inflated."""
+
+    start: int = 0
+    size: int = 0
+    checksum: int = 0
+
+    workspace = 1.0
+
+    def open(self) -> Any:
+        return Inflater(self.location, self.start, self.size, self.checksum)
+
+
+def npy_source(location: Location, request: Request) -> Source:
+    refuse_options(request, location)
+    with reading(location, ".npy"), open_file(location) as file:
+        reader = _header(file, location, ".npy")
+    must_reach(location, ".npy", reader.offset + math.prod(reader.shape) * reader.dtype.itemsize)
+    return _plain(reader)
+
+
+def npz_source(location: Location, request: Request) -> Source:
+    refuse_options(request, location, but=("variable",))
+    with reading(location, ".npz"), open_file(location) as file, zipfile.ZipFile(file) as archive:
+        readers = {
+            member.filename.removesuffix(".npy"): _member(archive, member, file, location)
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        }
+    if {"data", "indices", "indptr", "format", "shape"} <= readers.keys():
+        refuse_options(request, location)
+        layout, shape = _load(readers["format"]).astype(str).item(), _load(readers["shape"])
+        if layout in ("csr", "csc"):
+            parts = [_plain(readers[part]) for part in ("data", "indices", "indptr")]
+            return sparse_source(parts, layout, shape, str(location))
+    variables = {
+        name: Variable(
+            axis_names(len(one.shape)), one.shape, one.dtype, {}, Lazy(partial(_load, one))
+        )
+        for name, one in readers.items()
+    }
+    chosen = choose_variable(variables, request, str(location))
+    array = _plain(readers[chosen])
+    variables = with_matched_labels(variables, chosen)
+    usable = {name: one for name, one in variables.items() if not one.dtype.hasobject}
+    return labelled_source(usable, chosen, array.data, array.chunks, array.name)
+
+
+def _header(file: IO[bytes], location: Location, kind: str) -> RawReader:
+    major, _ = np.lib.format.read_magic(file)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+    shape, fortran_order, dtype = read(file)  # type: ignore[arg-type]
+    return RawReader(location, kind, file.tell(), shape, dtype, fortran_order)
+
+
+def _member(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, file: IO[bytes], location: Location
+) -> RawReader:
+    with archive.open(member) as stream:
+        reader = _header(stream, location, ".npz")
+    nbytes = math.prod(reader.shape) * reader.dtype.itemsize
+    if not reader.dtype.hasobject and reader.offset + nbytes > member.file_size:
+        raise EOFError(f"{member.filename} ends before its data does")
+    # The data follows a local header of 30 bytes, a name and an extra field.
+    file.seek(member.header_offset + 26)
+    start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+    if member.compress_type == zipfile.ZIP_STORED:
+        return replace(reader, offset=start + reader.offset)
+    if member.compress_type != zipfile.ZIP_DEFLATED:
+        raise InputError(f"{location} has an unusual compression: write it with numpy.savez.")
+    return DeflatedReader(**vars(reader), start=start, size=member.file_size, checksum=member.CRC)
+
+
+def _plain(reader: RawReader) -> Source:
+    shape, name = reader.shape, str(reader.location)
+    if reader.dtype.hasobject:
+        raise InputError(
+            f"{name} holds pickled objects, which can run code and are never read: save an array "
+            "of numbers."
+        )
+    chunks = None
+    if isinstance(reader, DeflatedReader) and shape:
+        # A stream is cheap to read only in its own order: whole slices of its slowest axis.
+        step = -1 if reader.fortran_order else 1
+        length, *rest = shape[::step]
+        slices = _CHUNK_BYTES // max(1, math.prod(rest) * reader.dtype.itemsize)
+        chunks = (max(1, min(length, slices)), *rest)[::step]
+    return Source(name, reader, axis_names(len(shape)), shape, reader.dtype, chunks)
+
+
+def _load(reader: RawReader) -> np.ndarray:
+    _plain(reader)
+    return reader.read(tuple(slice(0, length) for length in reader.shape))

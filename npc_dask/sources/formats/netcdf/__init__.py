@@ -1,0 +1,1 @@
+"""NetCDF, and the HDF5 that it rests on."""

@@ -1,0 +1,69 @@
+"""The fast way to read a Zarr array on a local disk: with zarrs, in the calling thread.
+
+zarr would hand each read to threads of its own. Their number is not ours to choose, and each
+keeps freed memory to itself, so neither the cores nor the budget would be as planned.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+import warnings
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.api.asynchronous import open_array
+
+from npc_dask.support.boxes import Box
+
+# zarr takes its codec pipeline from global settings as it opens an array, and only then.
+# Not "threading.max_workers": zarr would size its own pool by that, once and for all.
+_ZARRS = {
+    "codec_pipeline.path": "zarrs.ZarrsCodecPipeline",
+    "codec_pipeline.chunk_concurrent_minimum": 1,
+    "codec_pipeline.chunk_concurrent_maximum": 1,
+}
+_OPENING = threading.Lock()
+
+
+def local_reader(array: zarr.Array) -> Callable[[Box], np.ndarray]:
+    with (
+        _OPENING,
+        zarr.config.set(_ZARRS if array.dtype.isnative else {}),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # zarrs falls back by itself on codecs that it lacks
+        opened = _run_here(open_array(store=array.store, path=array.path, mode="r"))
+    return lambda box: np.asarray(_run_here(opened.getitem(box)))
+
+
+class _Inline(ThreadPoolExecutor):
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(function(*args, **kwargs))
+        return future
+
+
+def in_event_loop() -> bool:
+    """As a notebook's main thread is. It cannot run another, and must read in zarr's own way."""
+    try:
+        return bool(asyncio.get_running_loop())
+    except RuntimeError:
+        return False
+
+
+def _run_here(work: Coroutine[Any, Any, Any]) -> Any:
+    loop = asyncio.new_event_loop()
+    try:
+        loop.set_default_executor(_Inline())
+        return loop.run_until_complete(work)
+    finally:
+        # After one chunk's failure, the reads of the others are still waiting.
+        while waiting := asyncio.all_tasks(loop):
+            for task in waiting:
+                task.cancel()
+            loop.run_until_complete(asyncio.gather(*waiting, return_exceptions=True))
+        loop.close()

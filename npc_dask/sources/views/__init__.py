@@ -1,0 +1,1 @@
+"""Sources made from sources: selected, joined or masked, and still unread."""

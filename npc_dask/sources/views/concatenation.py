@@ -1,0 +1,239 @@
+"""Several files as one array: joined along samples, or along variants for genotypes."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import cast
+
+import numpy as np
+
+from npc_dask.errors import InputError, listing
+from npc_dask.sources.base import Coord, Encoding, Reader, Request, Source
+from npc_dask.sources.files.access import Lazy
+from npc_dask.sources.formats.arrays.objects import axis_names
+from npc_dask.sources.views.samples import OBVIOUS_NAMES, choose_sample_dim
+from npc_dask.support.boxes import Box, shape_of
+from npc_dask.support.labels import label_texts, plain_labels
+
+_SLAB_BYTES = 2**22
+"""What is worth opening a NetCDF file for."""
+
+
+class JoinedReader(Reader):
+    def __init__(
+        self, parts: Sequence[Reader], lengths: Sequence[int], axis: int, dtype: np.dtype
+    ) -> None:
+        self.parts = parts
+        self.edges = [0, *accumulate(lengths)]
+        self.axis = axis
+        self.dtype = dtype
+        self.workspace = 1 + max(part.workspace for part in parts)
+        self.in_memory = any(part.in_memory for part in parts)
+
+    def read(self, box: Box) -> np.ndarray:
+        values = None
+        for part, inner, outer in self._pieces(box):
+            piece = part.read(inner)
+            if piece.shape == shape_of(box):
+                return piece.astype(self.dtype, copy=False)
+            if values is None:
+                values = np.empty_like(piece, self.dtype, shape=shape_of(box))
+            values[(slice(None),) * self.axis + (outer,)] = piece
+        return np.empty(shape_of(box), self.dtype) if values is None else values
+
+    def stamp(self, box: Box) -> str:
+        return ";".join(part.stamp(inner) for part, inner, _ in self._pieces(box))
+
+    def check(self) -> None:
+        for part in self.parts:
+            part.check()
+
+    def absent_chunks(self) -> int | None:
+        counts = [part.absent_chunks() for part in self.parts]
+        return None if None in counts else sum(filter(None, counts))
+
+    def _pieces(self, box: Box) -> Iterator[tuple[Reader, Box, slice]]:
+        """Each part in the box, with its own box and its place in the result."""
+        start, stop = box[self.axis].start, box[self.axis].stop
+        for index in range(bisect_right(self.edges, start) - 1, bisect_right(self.edges, stop - 1)):
+            edge = self.edges[index]
+            low, high = max(start, edge), min(stop, self.edges[index + 1])
+            if low < high:
+                inner = (*box[: self.axis], slice(low - edge, high - edge), *box[self.axis + 1 :])
+                yield self.parts[index], inner, slice(low - start, high - start)
+
+
+class DecodedReader(Reader):
+    """Unpacks one file's values, for files that are packed each in its own way."""
+
+    def __init__(self, packed: Reader, encoding: Encoding) -> None:
+        self.packed = packed
+        self.encoding = encoding
+        self.workspace = 1 + packed.workspace
+
+    def read(self, box: Box) -> np.ndarray:
+        stored = self.packed.read(box)
+        values = stored.astype(np.float64)
+        for code in self.encoding.missing:
+            values[stored == code] = np.nan
+        values *= self.encoding.scale
+        values += self.encoding.offset
+        return values
+
+    def stamp(self, box: Box) -> str:
+        return self.packed.stamp(box)
+
+    def check(self) -> None:
+        self.packed.check()
+
+
+def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, ...]:
+    """Chunks of about `target` bytes that are contiguous in C order."""
+    rows = (target // max(1, itemsize * math.prod(shape[axis + 1 :])) for axis in range(len(shape)))
+    return tuple(max(1, min(length, count)) for length, count in zip(shape, rows, strict=True))
+
+
+def concatenate(sources: Sequence[Source], request: Request, name: str) -> Source:
+    """Join the sources of several files, once everything else about them agrees."""
+    first = sources[0]
+    dim = "variants" if first.genotypes else choose_sample_dim(first, request.sample_dim, set())[0]
+    axis = first.dims.index(dim)
+    for source in sources[1:]:
+        _must_agree(source, first, dim)
+    overlaps = () if first.genotypes else _overlaps(sources, dim, request)
+    lengths = [source.shape[axis] for source in sources]
+    parts = [cast(Reader, source.data) for source in sources]
+    dtype, encoding = first.dtype, first.encoding
+    if any((source.dtype, source.encoding) != (dtype, encoding) for source in sources):
+        parts = [DecodedReader(part, s.encoding) for part, s in zip(parts, sources, strict=True)]
+        dtype, encoding = np.dtype(np.float64), Encoding()
+    coords = {}
+    for key, coord in first.coords.items():
+        if dim not in coord.dims:
+            coords[key] = coord
+        elif all(key in s.coords and s.coords[key].dims == coord.dims for s in sources):
+            pieces = [source.coords[key] for source in sources]
+            coords[key] = Coord(coord.dims, Lazy(partial(_joined, pieces, dim)))
+    return replace(
+        first,
+        name=name,
+        data=JoinedReader(parts, lengths, axis, dtype),
+        shape=(*first.shape[:axis], sum(lengths), *first.shape[axis + 1 :]),
+        dtype=dtype,
+        chunks=_chunks(sources, axis),
+        encoding=encoding,
+        coords=coords,
+        notes=(
+            f"Joined {len(sources):,} files along {dim!r}.",
+            *dict.fromkeys(note for source in sources for note in source.notes),
+        ),
+        warnings=(*overlaps, *dict.fromkeys(text for s in sources for text in s.warnings)),
+    )
+
+
+def _overlaps(sources: Sequence[Source], dim: str, request: Request) -> tuple[str, ...]:
+    """Labels that recur mean repeated samples, or that the files were not split along `dim`."""
+    first = sources[0]
+    is_guess = request.sample_dim is None and not first.sample_dim
+    is_guess = is_guess and dim.lower() not in OBVIOUS_NAMES
+    unsure = InputError(
+        f"It is not clear along which of {listing(first.dims)} to join {first.name} and the other "
+        "files: name the dimension of the samples with sample_dim (--sample-dim)."
+    )
+    if is_guess and dim in axis_names(len(first.dims)):
+        raise unsure
+    owners: dict[str, Source] = {}
+    for source in sources:
+        labels = plain_labels(source.coords[dim].values) if dim in source.coords else np.empty(0)
+        for label, text in zip(labels.astype(str), label_texts(labels), strict=True):
+            if (owner := owners.setdefault(label, source)) is source:
+                continue
+            if is_guess:
+                raise unsure
+            return (
+                f"{owner.name} and {source.name} both have the sample {text!r}: if the files "
+                "overlap, keep each sample in one of them.",
+            )
+    return ()
+
+
+def _joined(coords: list[Coord], dim: str) -> np.ndarray:
+    arrays = [np.asarray(coord.values) for coord in coords]
+    kinds = {array.dtype.kind for array in arrays}
+    if len(kinds) > 1 and not kinds <= set("iuf"):
+        arrays = [array.astype(object).astype(str) for array in arrays]
+    return np.concatenate(arrays, axis=coords[0].dims.index(dim))
+
+
+def _chunks(sources: Sequence[Source], axis: int) -> tuple[int | Sequence[int], ...] | None:
+    if sources[0].genotypes and all(source.chunks is None for source in sources):
+        return None
+    # Tiny reads from every file in turn would spend their time opening the files.
+    grids = [s.chunks or slab_chunks(s.shape, s.dtype.itemsize, _SLAB_BYTES) for s in sources]
+    along: list[int] = []
+    for source, grid in zip(sources, grids, strict=True):
+        chunk = grid[axis]
+        if isinstance(chunk, Sequence):
+            along += chunk
+        else:
+            whole, rest = divmod(source.shape[axis], chunk)
+            along += [chunk] * whole + [rest] * bool(rest)
+    widest = [max(int(np.max(chunk)) for chunk in chunks) for chunks in zip(*grids, strict=True)]
+    return (*widest[:axis], tuple(along), *widest[axis + 1 :])
+
+
+def _must_agree(source: Source, first: Source, dim: str) -> None:
+    def frame(of: Source) -> tuple[object, ...]:
+        others = [n for d, n in zip(of.dims, of.shape, strict=True) if d != dim]
+        return of.variable, of.genotypes, of.dims, others
+
+    if source.genotypes and first.genotypes and "samples" in source.coords.keys() & first.coords:
+        _must_share_samples(source, first)
+    if frame(source) != frame(first):
+        raise InputError(
+            f"{source.name} holds {_layout(source)}, but {first.name} holds {_layout(first)}: "
+            f"files can be joined only if they differ along {dim!r} alone."
+        )
+    if source.genotypes:
+        return
+    for key in source.dims:
+        if key != dim and key in source.coords and key in first.coords:
+            ours, theirs = (plain_labels(of.coords[key].values) for of in (source, first))
+            if not _same_labels(ours, theirs):
+                raise InputError(
+                    f"The {key!r} coordinate of {source.name} differs from that of {first.name}: "
+                    "put the files on one grid, in one order."
+                )
+
+
+def _layout(source: Source) -> str:
+    sizes = ", ".join(f"{dim}: {n:,}" for dim, n in zip(source.dims, source.shape, strict=True))
+    return f"{source.variable or 'an array'} ({sizes})"
+
+
+def _same_labels(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    if ours.dtype.kind == theirs.dtype.kind == "f":
+        # One grid may be stored in single precision in one file and in double in another.
+        common = min(ours.dtype, theirs.dtype, key=lambda dtype: dtype.itemsize)
+        return np.array_equal(ours.astype(common), theirs.astype(common), equal_nan=True)
+    return np.array_equal(ours, theirs)
+
+
+def _must_share_samples(source: Source, first: Source) -> None:
+    ours, theirs = (plain_labels(of.coords["samples"].values).tolist() for of in (source, first))
+    if ours == theirs:
+        return
+    if odd := sorted(set(ours) ^ set(theirs)):
+        raise InputError(
+            f"{source.name} has other samples than {first.name} (only one of them has "
+            f"{listing(odd, 3)}): keep the same samples in every file."
+        )
+    raise InputError(
+        f"{source.name} has the samples of {first.name} in another order: sort them alike, as "
+        "plink2 --indiv-sort does, or add the Gram matrices of the files, which matches labels."
+    )

@@ -1,0 +1,52 @@
+"""A source as a Dask array, for work that is not a pass."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from npc_dask.sources.base import Reader, Source, with_retries
+from npc_dask.support.boxes import Box, longest_chunk
+
+BLOCK_BYTES = 2**23
+
+
+def as_dask(source: Source) -> Source:
+    """The same values in blocks of whole chunks. Those in memory go into the graph itself."""
+    import dask.array as da
+
+    reader = source.data
+    if not isinstance(reader, Reader):
+        return source
+    stored = source.chunks or (source.shape[0], *[1] * (len(source.shape) - 1))
+    previous = tuple(
+        min(longest_chunk(c), size) for c, size in zip(stored, source.shape, strict=True)
+    )
+    limit = max(BLOCK_BYTES, int(np.prod(previous)) * source.dtype.itemsize)
+    chunks = da.core.normalize_chunks("auto", source.shape, limit, source.dtype, previous)
+    sliceable = _Sliceable(reader, source.shape, source.dtype)
+    values = (
+        sliceable[tuple(slice(0, size) for size in source.shape)] if reader.in_memory else sliceable
+    )
+    meta = np.empty((0,) * len(source.shape), source.dtype)
+    array = da.from_array(values, chunks, name=False, fancy=False, asarray=True, meta=meta)
+    return replace(source, data=array, chunks=array.chunks)
+
+
+@dataclass(frozen=True)
+class _Sliceable:
+    reader: Reader
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Box) -> np.ndarray:
+        """Dask folds later slices into this one, so it may hold steps and single positions."""
+        wanted = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        spans = [one if isinstance(one, range) else range(one, one + 1) for one in wanted]
+        block = with_retries(self.reader.read, tuple(slice(s[0], s[-1] + 1) for s in spans))
+        return block[
+            tuple(slice(None, None, w.step) if isinstance(w, range) else 0 for w in wanted)
+        ]

@@ -1,0 +1,1 @@
+"""The tests of Jung, Lee & Ahn (2018), and their search over k."""

@@ -1,0 +1,1 @@
+"""The robust estimator: screening, a model of the noise, and its edge."""

@@ -1,0 +1,84 @@
+"""How the count moves with alpha, and with the choice of samples. No data are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from npc_dask.errors import InputError
+from npc_dask.stats.methods import METHODS, Counter
+from npc_dask.stats.paper.search import Count, Search, check_alpha
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, TESTS, Test
+from npc_dask.stats.rivals import kritchman_nadler, passemier_yao
+
+if TYPE_CHECKING:
+    from npc_dask.api.gram import Gram
+    from npc_dask.api.result import Result
+
+ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def count_by_alpha(result: Result, alphas: Iterable[float] | None, rivals: bool) -> pd.DataFrame:
+    """See `Result.count_by_alpha`."""
+    levels: list[Any] = list(ALPHAS if alphas is None else np.ravel(_listed(alphas)).tolist())
+    for alpha in levels:
+        check_alpha(alpha)
+    tests, columns = _tests(result), {}
+    for name, p_values in result.p_values.items():
+        if result._noise_free:
+            columns[name] = [result.n_components] * len(levels)
+        elif name in tests:
+            known = p_values[~np.isnan(p_values)].tolist()
+            search = Search(result._spectrum, tests[name], result.max_components, known)
+            columns[name] = [search.count(alpha).value for alpha in levels]
+    for rule in (kritchman_nadler, passemier_yao) if rivals else ():
+        evidence = _gram_of(result, "The rivals' counts").evidence
+        counts = [result.n_components if result._noise_free else rule(evidence, a) for a in levels]
+        columns[rule.__name__] = [Count(k).at_most(result.max_components).value for k in counts]
+    return pd.DataFrame(columns, index=pd.Index(levels, name="alpha", dtype=float), dtype=int)
+
+
+def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataFrame:
+    """See `Result.stability`."""
+    gram, n = _gram_of(result, "Subsets"), result.n_samples
+    for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} is {value!r}: give a whole number of {least} or more.")
+    if not isinstance(fraction, Real) or not 0 < fraction < 1:
+        raise InputError(f"fraction is {fraction!r}: give a number between 0 and 1, such as 0.8.")
+    size = min(round(fraction * n), n - 1)
+    if size < MIN_SAMPLES:
+        raise InputError(
+            f"A subset would hold {size} of the {n:,} samples, and the tests need {MIN_SAMPLES}: "
+            "raise fraction, or add samples."
+        )
+    tests = _tests(result)
+    # Leek's rule needs the data, and a user's test does not survive saving.
+    methods = [name for name in result.estimates if name in {*METHODS, *tests} - {"leek"}]
+    rng, rows = np.random.default_rng(seed), []
+    for _ in range(runs):
+        evidence = gram._subset(np.sort(rng.choice(n, size, replace=False))).evidence
+        if np.ptp(evidence.matrix) <= 1e-12 * gram.matrix.max():  # copies of one sample
+            rows.append([0] * len(methods))
+            continue
+        counter = Counter(evidence.spectrum, evidence, result.max_components, tests)
+        rows.append([counter.count(method, result.alpha).value for method in methods])
+    return pd.DataFrame(rows, columns=methods, index=pd.RangeIndex(runs, name="run"))
+
+
+def _gram_of(result: Result, purpose: str) -> Gram:
+    if result.gram is None:
+        raise InputError(f"{purpose} need a Gram matrix: estimate from the data, not from scores.")
+    return result.gram
+
+
+def _tests(result: Result) -> dict[str, Test]:
+    return TESTS if result._test is None else {**TESTS, result.method: result._test}
+
+
+def _listed(alphas: Any) -> Any:
+    return list(alphas) if isinstance(alphas, Iterable) and not isinstance(alphas, str) else alphas

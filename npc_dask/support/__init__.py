@@ -1,0 +1,1 @@
+"""What every floor needs: labels, sizes, boxes, advice, progress and whole outputs."""

@@ -1,0 +1,196 @@
+"""Real schedulers and workers, as processes on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from distributed import Client, LocalCluster
+
+import npc_dask
+from npc_dask import NpcError
+from npc_dask.clusters import workers as checks
+from npc_dask.engine.running import execute
+from tests.processes import NPC_DASK, SlowStore, running, wait_until
+from tests.reference import assert_close, assert_is_gram_of, spiked, write_zarr
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+X = spiked(16, (64_000,))
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return write_zarr(tmp_path_factory.mktemp("data") / "x.zarr", X, (16, 2000))
+
+
+@pytest.fixture(scope="module")
+def local_cluster():
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **LOOPBACK) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(local_cluster):
+    with Client(local_cluster, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def test_the_current_client_is_used_and_every_worker_reads(local_cluster, store, tmp_path):
+    slow = SlowStore.over(store, tmp_path / "log", pause=0.03)
+    with Client(local_cluster):
+        plan = npc_dask.plan(slow)
+        gram = npc_dask.compute_gram(slow)
+    assert (plan.workers, plan.budget) == (2, 600_000_000)
+    assert_is_gram_of(gram, X)
+    readers, chunks = zip(*SlowStore.reads(tmp_path / "log"), strict=True)
+    assert sorted(chunks) == list(range(32))
+    assert len(set(readers) - {os.getpid()}) == 2
+    assert npc_dask.plan(store).workers == 0
+
+
+def test_every_kind_of_input_and_a_deep_tree(client, store, monkeypatch):
+    monkeypatch.setattr(execute, "MOST_SUMS_FETCHED", 1)
+    for data in (store, X[:, :20_000], da.from_zarr(store), client.persist(da.from_zarr(store))):
+        first, second = (npc_dask.compute_gram(data, client=client) for _ in range(2))
+        assert_is_gram_of(first, X[:, : first.n_features])
+        assert np.array_equal(first.matrix, second.matrix)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "lazy", "strategy"),
+    [
+        ((1, 900, 900), False, "shuffle"),
+        ((1, 900, 900), True, "shuffle"),
+        ((1, 300, 300), False, "stage"),
+    ],
+)
+def test_one_image_a_chunk(client, tmp_path, chunks, lazy, strategy):
+    x = np.random.default_rng(0).integers(0, 256, (24, 900, 900)).astype(np.float32)
+    path = write_zarr(tmp_path / "x", x, chunks, compressors=None)
+    data, options = da.from_zarr(path) if lazy else path, {"client": client}
+    options["memory"] = "60MB" if strategy == "shuffle" else "22MB"
+    assert npc_dask.plan(data, **options).strategy == strategy
+    result = npc_dask.estimate(data, **options)
+    assert_is_gram_of(result.gram, x)
+    loadings = npc_dask.loadings(data, result, n_components=1, client=client)
+    assert_close(npc_dask.project(data, loadings, client=client), result.to_dataset().scores[:, :1])
+
+
+def test_a_mistake_in_the_data_keeps_its_sentence(client):
+    x = X[:, :100].copy()
+    x[3, 50] = np.inf
+    with pytest.raises(NpcError, match="Sample '3' has an infinite value"):
+        npc_dask.compute_gram(x, client=client)
+
+
+def test_another_version_is_found_before_the_pass(client, store, monkeypatch):
+    monkeypatch.setattr(checks, "__version__", "99")
+    with pytest.raises(NpcError, match=r"Worker tcp.* has npc-dask .*install version 99"):
+        npc_dask.compute_gram(store, client=client)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a path that differs between processes")
+def test_data_that_workers_cannot_see_is_found_before_the_pass(client, store, monkeypatch):
+    monkeypatch.chdir(Path(store).parent)
+    with pytest.raises(NpcError, match=r"Worker tcp.* cannot read /proc/self/cwd/x\.zarr"):
+        npc_dask.compute_gram("/proc/self/cwd/x.zarr", client=client)
+
+
+@contextmanager
+def worker_of(scheduler_file):
+    options = ["--nthreads=1", "--no-nanny", "--no-dashboard", "--host=127.0.0.1"]
+    address = ["--dashboard-address=127.0.0.1:0", f"--scheduler-file={scheduler_file}"]
+    with running([sys.executable, "-m", "dask", "worker", *options, *address]) as worker:
+        yield worker
+
+
+@pytest.fixture(scope="module")
+def scheduler_file(tmp_path_factory):
+    """A scheduler and a worker, started as an administrator would."""
+    file = tmp_path_factory.mktemp("scheduler") / "scheduler.json"
+    options = ["--host=127.0.0.1", "--port=0", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
+    command = [sys.executable, "-m", "dask", "scheduler", *options, f"--scheduler-file={file}"]
+    with running(command), worker_of(file):
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        yield file
+
+
+@pytest.mark.parametrize("by_file", [True, False])
+def test_the_command_reaches_a_scheduler(scheduler_file, store, tmp_path, by_file):
+    scheduler = scheduler_file if by_file else json.loads(scheduler_file.read_text())["address"]
+    outputs = ["-o", tmp_path / "r.zarr", "--loadings", tmp_path / "l.zarr"]
+    subprocess.run([*NPC_DASK, "estimate", store, "--scheduler", scheduler, *outputs], check=True)
+    result = npc_dask.load_result(tmp_path / "r.zarr")
+    assert_is_gram_of(result.gram, X)
+    assert_close(xr.open_zarr(tmp_path / "l.zarr")["loadings"], npc_dask.loadings(store, result))
+
+
+def test_a_late_worker_helps_and_its_death_loses_nothing(scheduler_file, store, tmp_path):
+    from concurrent.futures import ThreadPoolExecutor
+
+    log, hurry = tmp_path / "log", tmp_path / "log.hurry"
+    slow = SlowStore.over(store, log, pause=1.5)
+    with Client(scheduler_file=scheduler_file) as client, ThreadPoolExecutor(1) as pool:
+        job = pool.submit(npc_dask.compute_gram, slow, client=client)
+        wait_until(lambda: SlowStore.reads(log))
+        with worker_of(scheduler_file) as late:
+            wait_until(lambda: [pid for pid, _ in SlowStore.reads(log)].count(late.pid) >= 2)
+            late.kill()
+        hurry.touch()
+        assert_is_gram_of(job.result(), X)
+    assert len(SlowStore.reads(log)) <= 32 + 4
+
+
+CLIENT = """
+import sys, npc_dask, distributed
+from tests.processes import SlowStore
+store, log, checkpoint, scheduler = sys.argv[1:]
+client = distributed.Client(scheduler_file=scheduler) if scheduler else None
+npc_dask.compute_gram(SlowStore.over(store, log, pause=0.1), checkpoint=checkpoint, client=client)
+"""
+
+
+@pytest.mark.parametrize("on_cluster", [True, False])
+def test_a_killed_client_resumes_elsewhere(scheduler_file, store, tmp_path, on_cluster):
+    folder = tmp_path / "checkpoint"
+    arguments = [store, tmp_path / "first", folder, scheduler_file if on_cluster else ""]
+    with running([sys.executable, "-c", CLIENT, *arguments]) as first:
+        wait_until((folder / "gram-part-2.npz").exists)
+        first.send_signal(signal.SIGKILL)
+    finished = max(
+        json.loads(np.load(part)["header"].item())["stop"] for part in folder.glob("*.npz")
+    )
+    assert 8 < finished < 32
+    again = SlowStore.over(store, tmp_path / "second")
+    assert_is_gram_of(npc_dask.compute_gram(again, checkpoint=folder, threads=3), X)
+    assert sorted(chunk for _, chunk in SlowStore.reads(tmp_path / "second")) == [
+        *range(finished, 32)
+    ]
+
+
+def test_ctrl_c_stops_promptly_and_says_how_to_resume(tmp_path):
+    """Read to its end, this store would take most of an hour."""
+    zarr.create_array(tmp_path / "x", shape=(500, 10**9), chunks=(500, 40_000), dtype="int8")
+    folder = tmp_path / "checkpoint"
+    command = [*NPC_DASK, "estimate", tmp_path / "x", "--checkpoint", folder]
+    with running(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_until((folder / "gram-part-0.npz").exists)
+        time.sleep(0.2)
+        process.send_signal(signal.SIGINT)
+        message = process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert (
+        message == f"Stopped. To resume, run the same command again, with --checkpoint {folder}.\n"
+    )

@@ -1,0 +1,147 @@
+import json
+import shutil
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from zarr.storage import LocalStore, WrapperStore
+
+import npc_dask
+from npc_dask import NpcError
+from npc_dask.engine.planning import route
+from tests.processes import ROOT
+from tests.reference import CountingStore, assert_is_gram_of, spiked, write_zarr
+
+X = spiked(12, (64_000,))
+
+
+@pytest.fixture
+def store(tmp_path):
+    return write_zarr(tmp_path / "x.zarr", X, (12, 2000))
+
+
+def run(store, folder, stop_after=None, **options):
+    """The matrix, or None if a chunk failed, and the chunks that were read."""
+
+    def fail(counting, key):
+        if stop_after is not None and int(key.split("/")[-1]) >= stop_after:
+            raise ZeroDivisionError
+
+    counting = CountingStore(store, fail)
+    try:
+        gram = npc_dask.compute_gram(
+            zarr.open_array(counting, mode="r"), checkpoint=folder, **options
+        )
+    except NpcError as error:
+        if "cannot be read" not in str(error):
+            raise
+        gram = None
+    return gram, sorted(int(key.split("/")[-1]) for key in counting.reads)
+
+
+def test_a_rerun_reads_only_what_was_unfinished(store, tmp_path):
+    assert run(store, tmp_path / "c", stop_after=10, threads=1)[0] is None
+    gram, reads = run(store, tmp_path / "c", threads=7, memory="1GB")
+    assert reads == list(range(10, 32))
+    assert_is_gram_of(gram, X)
+    assert np.allclose(gram.loudest, npc_dask.compute_gram(X).loudest)
+    assert len(list((tmp_path / "c").iterdir())) == route.SECTIONS
+    gram, reads = run(store, tmp_path / "c")
+    assert not reads
+    assert_is_gram_of(gram, X)
+
+
+@pytest.mark.parametrize("damage", ["truncate", "flip", "empty", "delete", "swap"])
+def test_a_damaged_part_is_recomputed(store, tmp_path, damage):
+    run(store, tmp_path / "c")
+    part = tmp_path / "c" / "gram-part-2.npz"
+    content = bytearray(part.read_bytes())
+    content[len(content) // 2] ^= 1
+    neighbour = (tmp_path / "c" / "gram-part-3.npz").read_bytes()
+    part.unlink()
+    if damage != "delete":
+        spoilt = {"truncate": content[:999], "flip": content, "empty": b"", "swap": neighbour}
+        part.write_bytes(spoilt[damage])
+    gram, reads = run(store, tmp_path / "c")
+    assert reads == [8, 9, 10, 11]
+    assert_is_gram_of(gram, X)
+
+
+@pytest.mark.parametrize(
+    ("options", "difference"),
+    [
+        ({"scale": True}, "scale was False and is now True"),
+        ({"mask": np.arange(64_000) > 5}, "mask was False"),
+        ({"samples": range(1, 12)}, r"the shape was \[12, 64000\]"),
+    ],
+)
+def test_other_options_are_refused_by_name(store, tmp_path, options, difference):
+    npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+    before = {path: path.read_bytes() for path in (tmp_path / "c").iterdir()}
+    with pytest.raises(NpcError, match=difference):
+        npc_dask.compute_gram(store, checkpoint=tmp_path / "c", **options)
+    assert before == {path: path.read_bytes() for path in (tmp_path / "c").iterdir()}
+
+
+def test_other_data_is_refused(store, tmp_path):
+    npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+    other = shutil.copytree(store, tmp_path / "other.zarr")
+    with pytest.raises(NpcError, match=r"the data was .*x\.zarr"):
+        npc_dask.compute_gram(other, checkpoint=tmp_path / "c")
+    zarr.open_array(store, mode="r+")[3, 40_000] = 7
+    with pytest.raises(NpcError, match="data has been changed"):
+        npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize("wrap", [CountingStore, lambda root: WrapperStore(LocalStore(root))])
+def test_another_store_object_of_the_same_shape_is_refused(store, tmp_path, wrap):
+    other = write_zarr(tmp_path / "other.zarr", 2 * X, (12, 2000))
+    npc_dask.compute_gram(zarr.open_array(wrap(store), mode="r"), checkpoint=tmp_path / "c")
+    with pytest.raises(NpcError, match="another job"):
+        npc_dask.compute_gram(zarr.open_array(wrap(other), mode="r"), checkpoint=tmp_path / "c")
+
+
+def test_a_mask_along_another_axis_is_refused(tmp_path):
+    x, mask = spiked(12, (30, 30)), np.arange(30) > 5
+    npc_dask.compute_gram(x, mask=mask, checkpoint=tmp_path)
+    with pytest.raises(NpcError, match="mask was"):
+        npc_dask.compute_gram(x, mask=mask[:, None], checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_other_values_in_memory_are_refused(tmp_path, wrap):
+    npc_dask.compute_gram(wrap(X), checkpoint=tmp_path)
+    assert_is_gram_of(npc_dask.compute_gram(wrap(X.copy()), checkpoint=tmp_path), X)
+    with pytest.raises(NpcError, match="another job"):
+        npc_dask.compute_gram(wrap(X * 2), checkpoint=tmp_path)
+
+
+def test_a_staged_job_and_its_first_pass_resume(tmp_path):
+    x = np.random.default_rng(0).integers(0, 99, (30, 1000, 1000), dtype=np.uint8)
+    store = write_zarr(tmp_path / "x", x, (1, 1000, 1000))
+    options = {"normalize": "total", "checkpoint": tmp_path / "c"}
+    npc_dask.compute_gram(store, memory="30MB", **options)
+    for name in ("gram-part-1.npz", "gram-part-5.npz", "totals-part-0.npz"):
+        (tmp_path / "c" / name).unlink()
+    assert_is_gram_of(npc_dask.compute_gram(store, **options), x, normalize="total")
+
+
+STORED = ROOT / "tests" / "stored" / "checkpoint-v1"
+SMALL = (np.arange(8 * 3000).reshape(8, 3000) ** 2 % 7).astype(np.int8)
+
+
+def test_version_1_resumes(tmp_path):
+    """A part that was not used would have been written again."""
+    shutil.copytree(STORED, tmp_path / "c")
+    gram = npc_dask.compute_gram(SMALL, checkpoint=tmp_path / "c")
+    assert_is_gram_of(gram, SMALL)
+    part = "gram-part-0.npz"
+    assert (tmp_path / "c" / part).stat().st_mtime_ns == (STORED / part).stat().st_mtime_ns
+
+
+def test_a_newer_version_is_refused(tmp_path):
+    header = np.array(json.dumps({"format_version": 2}).encode())
+    np.savez(tmp_path / "gram-part-0.npz", header=header)
+    with pytest.raises(NpcError, match="newer release"):
+        npc_dask.compute_gram(SMALL, checkpoint=tmp_path)

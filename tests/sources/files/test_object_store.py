@@ -1,0 +1,103 @@
+"""A store on an S3 server that this test starts, and that can be made to fail."""
+
+import collections
+import logging
+import threading
+
+import pytest
+import s3fs
+import xarray as xr
+from distributed import Client
+from moto.server import DomainDispatcherApplication, create_backend_app
+from typer.testing import CliRunner
+from werkzeug.serving import make_server
+
+import npc_dask
+from npc_dask import NpcError
+from npc_dask.cli import app
+from npc_dask.sources import base
+from npc_dask.sources.files.locations import Location
+from tests.reference import assert_is_gram_of, spiked
+
+pytestmark = pytest.mark.xdist_group("s3")
+
+X = spiked(12, (12_000,))
+SECRET = "a-very-secret-key"
+URL = "s3://bucket/x.zarr"
+
+
+class Flaky:
+    """Answers the first `failures` requests for each chunk with `status`."""
+
+    def __init__(self):
+        self.app = DomainDispatcherApplication(create_backend_app)
+        self.fail(0)
+
+    def fail(self, failures, status="403 Forbidden"):
+        self.failures, self.status, self.seen = failures, status, collections.Counter()
+
+    def __call__(self, environ, start_response):
+        path = environ["PATH_INFO"]
+        if environ["REQUEST_METHOD"] == "GET" and "/data/0." in path:
+            self.seen[path] += 1
+            if self.seen[path] <= self.failures and path.endswith(("0.1", "0.4")):
+                start_response(self.status, [("Content-Type", "application/xml")])
+                return [f"<Error><Code>Odd</Code><Message>{SECRET}</Message></Error>".encode()]
+        return self.app(environ, start_response)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    flaky = Flaky()
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    http = make_server("127.0.0.1", 0, flaky, threaded=True)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    flaky.options = {"key": "id", "secret": SECRET, "endpoint_url": f"http://127.0.0.1:{http.port}"}
+    local = tmp_path_factory.mktemp("s3") / "x.zarr"
+    data = xr.DataArray(X, {"time": range(12)}, ("time", "f"), "data").chunk(f=2000)
+    data.to_zarr(local, zarr_format=2)
+    system = s3fs.S3FileSystem(**flaky.options)
+    system.mkdir("bucket")
+    system.put(str(local), "bucket/x.zarr", recursive=True)
+    yield flaky
+    http.shutdown()
+
+
+@pytest.mark.parametrize(("failures", "status"), [(0, ""), (2, "403 Forbidden"), (2, "500 Error")])
+def test_the_local_answer_even_when_requests_fail(server, failures, status):
+    server.fail(failures, status)
+    gram = npc_dask.compute_gram(URL, storage_options=server.options)
+    assert_is_gram_of(gram, X)
+    assert (gram.origin.warnings, gram.origin.notes) == ([], [])
+    assert max(server.seen.values()) == failures + 1
+
+
+def test_workers_read_it_and_credentials_are_stored_nowhere(server, tmp_path):
+    server.fail(1)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=2, **loopback):
+        result = npc_dask.estimate(URL, storage_options=server.options, checkpoint=tmp_path / "c")
+    assert_is_gram_of(result.gram, X)
+    result.save(tmp_path / "result.zarr")
+    result.to_html(tmp_path / "report.html")
+    written = [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
+    assert any(URL.encode() in content for content in written)
+    assert not any(SECRET.encode() in content for content in written)
+
+
+def test_a_lasting_failure_names_the_chunk_and_no_secret(server, monkeypatch):
+    monkeypatch.setattr(base, "RETRY_PAUSES", (0, 0))
+    server.fail(99)
+    flags = [f"--storage-options={key}={value}" for key, value in server.options.items()]
+    outcome = CliRunner().invoke(app, ["estimate", URL, *flags])
+    assert outcome.exit_code == 2
+    assert f"of {URL}/data cannot be read" in outcome.stderr
+    assert "***" in outcome.stderr and SECRET not in outcome.output
+    with pytest.raises(NpcError, match="no file or folder at s3://bucket/other"):
+        npc_dask.compute_gram("s3://bucket/other", storage_options=server.options)
+
+
+def test_urls_print_without_credentials():
+    location = Location.of("https://me:password@example.org/x.zarr?token=abc")
+    assert str(location) == "https://example.org/x.zarr"
+    assert location.scrub(OSError("me:password with token=abc")) == "*** with ***"
