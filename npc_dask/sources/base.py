@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.errors import NpcError
+from npc_dask.sources.decoding import Encoding
 from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
@@ -82,18 +83,14 @@ def unmasked(block: Any) -> np.ndarray:
     return np.asarray(block)
 
 
+def axis_names(ndim: int) -> tuple[str, ...]:
+    """xarray's names for dimensions that have none."""
+    return tuple(f"dim_{axis}" for axis in range(ndim))
+
+
 def content_stamp(values: np.ndarray) -> str:
     """The stamp of values that no file stands for."""
     return str(zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data))
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """How stored values become numbers: value × scale + offset, in float64. NaN is a gap too."""
-
-    missing: tuple[float, ...] = ()
-    scale: float = 1.0
-    offset: float = 0.0
 
 
 @dataclass(frozen=True)

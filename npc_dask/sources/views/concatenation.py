@@ -13,9 +13,9 @@ from typing import cast
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Encoding, Reader, Request, Source
+from npc_dask.sources.base import Coord, Reader, Request, Source, axis_names
+from npc_dask.sources.decoding import Encoding, unpack
 from npc_dask.sources.files.access import Lazy
-from npc_dask.sources.formats.arrays.objects import axis_names
 from npc_dask.sources.views.samples import OBVIOUS_NAMES, choose_sample_dim
 from npc_dask.support.boxes import Box, shape_of
 from npc_dask.support.labels import label_texts, plain_labels
@@ -77,13 +77,7 @@ class DecodedReader(Reader):
         self.workspace = 1 + packed.workspace
 
     def read(self, box: Box) -> np.ndarray:
-        stored = self.packed.read(box)
-        values = stored.astype(np.float64)
-        for code in self.encoding.missing:
-            values[stored == code] = np.nan
-        values *= self.encoding.scale
-        values += self.encoding.offset
-        return values
+        return unpack(self.packed.read(box), self.encoding)
 
     def stamp(self, box: Box) -> str:
         return self.packed.stamp(box)

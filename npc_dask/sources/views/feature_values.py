@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Reader, Request
-from npc_dask.sources.dispatch import open_source
+from npc_dask.sources.base import Coord, Reader, Source
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.labels import plain_labels, positions_of
 
@@ -20,8 +18,6 @@ _LAST_HUMAN_AUTOSOME = 22
 
 def mask_for(samples: Samples, mask: Any) -> np.ndarray:
     """True where a feature is kept."""
-    if isinstance(mask, str) and mask == "autosomes":
-        mask = _autosomes(samples)
     values = _laid_out(samples, mask, "mask")
     kept = values if values.dtype == bool else (values != 0) & ~np.isnan(values)
     if not kept.any():
@@ -42,7 +38,7 @@ def weights_for(samples: Samples, weights: Any, mask: np.ndarray | None) -> np.n
     return values
 
 
-def _autosomes(samples: Samples) -> Coord:
+def autosomes(samples: Samples) -> Coord:
     coord = samples.stored.coords.get("chromosome")
     if coord is None:
         raise InputError(
@@ -64,7 +60,7 @@ def _laid_out(samples: Samples, given: Any, option: str) -> np.ndarray:
     stored = samples.stored
     before = dict(zip(stored.dims, stored.shape, strict=True))
     del before[samples.dim]
-    values, dims, labels = _loaded(samples, given, option)
+    values, dims, labels = _loaded(samples, given)
     if values.dtype.kind not in "biuf":
         raise InputError(f"The {option} holds {values.dtype} values: give numbers or booleans.")
     after = samples.feature_dims
@@ -100,20 +96,13 @@ def _laid_out(samples: Samples, given: Any, option: str) -> np.ndarray:
 
 
 def _loaded(
-    samples: Samples, given: Any, option: str
+    samples: Samples, given: Any
 ) -> tuple[np.ndarray, tuple[str, ...] | None, Mapping[str, np.ndarray]]:
     """The values, with their dimensions and labels where they have any."""
-    coords = samples.stored.coords
-    if isinstance(given, str) and given in coords:
-        given = coords[given]
     if isinstance(given, Coord):
         return np.asarray(given.values), given.dims, {}
-    if isinstance(given, str | os.PathLike):
-        if "://" not in str(given) and not os.path.exists(given):  # noqa: PTH110
-            known = [name for name, coord in coords.items() if samples.dim not in coord.dims]
-            others = f", or one of {listing(known)}" if known else ""
-            raise InputError(f"The {option} {str(given)!r} is not there: give a file{others}.")
-        return _from_file(given)
+    if isinstance(given, Source):
+        return _read_whole(given)
     if hasattr(given, "dims") and hasattr(given, "indexes"):
         labels = {str(dim): plain_labels(index) for dim, index in given.indexes.items()}
         return np.asarray(given), tuple(map(str, given.dims)), labels
@@ -124,8 +113,9 @@ def _loaded(
     return np.asarray(np.ma.filled(given, 0)), None, {}
 
 
-def _from_file(path: Any) -> tuple[np.ndarray, tuple[str, ...] | None, Mapping[str, np.ndarray]]:
-    source = open_source(path, Request())
+def _read_whole(
+    source: Source,
+) -> tuple[np.ndarray, tuple[str, ...] | None, Mapping[str, np.ndarray]]:
     whole = tuple(slice(0, size) for size in source.shape)
     values = source.data.read(whole) if isinstance(source.data, Reader) else source.data.compute()
     encoding = source.encoding

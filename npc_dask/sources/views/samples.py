@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +15,7 @@ from npc_dask.sources.views.selection import dimension_of, resolve_selection
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
 
 MOST_SAMPLES = 20_000
+ALLOWED_COUNTS = range(2, MOST_SAMPLES + 1)
 OBVIOUS_NAMES = (
     *("sample", "samples", "sample_id", "obs", "observation", "observations", "individual"),
     *("individuals", "subject", "subjects", "patient", "image", "images", "frame", "frames"),
@@ -62,9 +62,12 @@ def samples_of(
     sample_dim: str | int | None = None,
     select: Mapping[str, Any] | None = None,
     samples: Any = None,
-    allowed: range = range(2, MOST_SAMPLES + 1),
+    allowed: range = ALLOWED_COUNTS,
 ) -> Samples:
-    """Choose the sample dimension, apply the selections, and move the samples to the front."""
+    """Choose the sample dimension, apply the selections, and move the samples to the front.
+
+    `samples` lists those to keep, or is a function that does so from the labels of all.
+    """
     _check_values(stored)
     select = select or {}
     indices = resolve_selection(stored, select)
@@ -78,7 +81,8 @@ def samples_of(
     labels = plain_labels(stored.coords[dim].values)[rows] if named else np.asarray(rows)
     order = None
     if samples is not None:
-        asked = positions_of(_read_if_path(samples, labels), labels)
+        wanted = samples(label_texts(labels)) if callable(samples) else samples
+        asked = positions_of(wanted, labels)
         check_count(stored, dim, len(asked), allowed)
         kept = np.sort(asked)
         indices[dim], labels = np.asarray(rows)[kept], labels[kept]
@@ -149,11 +153,3 @@ def check_count(source: Source, dim: str, count: int, allowed: range) -> None:
 def _sizes(source: Source) -> str:
     pairs = zip(source.dims, source.shape, strict=True)
     return ", ".join(f"{listing([dim])} ({size:,})" for dim, size in pairs)
-
-
-def _read_if_path(samples: Any, labels: np.ndarray) -> Any:
-    if not isinstance(samples, str | os.PathLike):
-        return samples
-    from npc_dask.sources.formats.tables.table_annotations import read_labels
-
-    return read_labels(samples, label_texts(labels))

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Encoding, Reader, Request, Source
+from npc_dask.sources.base import Coord, Reader, Request, Source
+from npc_dask.sources.decoding import Encoding
 from npc_dask.sources.formats.arrays.objects import ArrayReader, array_source
 from npc_dask.sources.views.parts import Wrapper
 from npc_dask.support.boxes import Box

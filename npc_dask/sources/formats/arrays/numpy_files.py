@@ -12,13 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Request, Source
+from npc_dask.sources.base import Request, Source, axis_names
 from npc_dask.sources.files.access import Lazy, must_reach, open_file, reading, refuse_options
 from npc_dask.sources.files.deflate import Inflater
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.arrays.objects import axis_names
 from npc_dask.sources.formats.arrays.sparse import sparse_source
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 

@@ -15,6 +15,7 @@ from npc_dask.sources.base import (
     Reader,
     Request,
     Source,
+    axis_names,
     content_stamp,
     dtype_with_nan,
     unmasked,
@@ -41,11 +42,6 @@ class ArrayReader(Reader):
 
     def stamp(self, box: Box) -> str:
         return content_stamp(self.read(box))
-
-
-def axis_names(ndim: int) -> tuple[str, ...]:
-    """xarray's names for dimensions that have none."""
-    return tuple(f"dim_{axis}" for axis in range(ndim))
 
 
 def array_source(array: Any, name: str) -> Source:

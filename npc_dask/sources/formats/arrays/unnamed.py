@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+from npc_dask.sources.base import axis_names
 from npc_dask.sources.formats.arrays.labelled import Variable
-from npc_dask.sources.formats.arrays.objects import axis_names
 
 
 def with_matched_labels(variables: Mapping[str, Variable], chosen: str) -> dict[str, Variable]:

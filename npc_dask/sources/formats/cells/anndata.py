@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import InputError, listing, require
-from npc_dask.sources.base import Coord, Request, Source
+from npc_dask.sources.base import Coord, Request, Source, axis_names
 from npc_dask.sources.files.access import Lazy, reading, refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.arrays.objects import array_source, axis_names
+from npc_dask.sources.formats.arrays.objects import array_source
 from npc_dask.sources.formats.arrays.sparse import scipy_source, sparse_source
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, open_hdf5
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from npc_dask.sources.base import Encoding, Source
+from npc_dask.sources.base import Source
+from npc_dask.sources.decoding import Encoding
 
 MISSING_CALL = -1
 _CACHED_CODES = 2**16

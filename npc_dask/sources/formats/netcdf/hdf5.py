@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import require
-from npc_dask.sources.base import Reader, Request, Source
+from npc_dask.sources.base import Reader, Request, Source, axis_names
 from npc_dask.sources.files.access import FileReader, Lazy, open_file, reading, refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.arrays.objects import axis_names
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 from npc_dask.support.boxes import Box
 

@@ -11,10 +11,9 @@ import numpy as np
 import zarr
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Request, Source
+from npc_dask.sources.base import Request, Source, axis_names
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.arrays.objects import axis_names
 from npc_dask.sources.formats.zarr.zarr_reader import (
     ZarrReader,
     members_of,
