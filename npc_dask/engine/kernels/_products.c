@@ -5,6 +5,7 @@
  * A panel is samples by features, in C or Fortran order. Nothing here holds the GIL.
  */
 #define PY_SSIZE_T_CLEAN
+#define Py_LIMITED_API 0x030B0000 /* one build serves Python 3.11 and later */
 #include <Python.h>
 #include <immintrin.h>
 #include <math.h>
@@ -20,6 +21,7 @@ enum {
     BLOCK = 32,     /* samples that are packed side by side */
     ROWS = 8,       /* a tile of products is ROWS by BLOCK */
     DEEPEST = 256,  /* pairs of features to a tile, so that a block stays in the first cache */
+    CACHE_LINE = 64, /* bytes; packed blocks start on one */
 };
 
 typedef Py_ssize_t Size;
@@ -95,7 +97,7 @@ AVX2 static void pack(Panel z, Size first, Size count, Size depth, Pair *restric
 AVX2 static void add_products(Panel z, double *lower, char *memory, Size deepest, Tile *tile)
 {
     int32_t sums[ROWS][BLOCK];
-    Pair *packed = (Pair *)(memory + 64 - (uintptr_t)memory % 64);
+    Pair *packed = (Pair *)(memory + CACHE_LINE - (uintptr_t)memory % CACHE_LINE);
     for (Size first = 0; first < z.width; first += 2 * deepest) {
         Size count = MIN(2 * deepest, z.width - first), depth = (count + 1) / 2;
         pack(z, first, count, depth, packed);
@@ -197,93 +199,142 @@ CENTRE(centre_doubles, double)
 
 /* Python's side. `values` is the flat memory of a panel; products.py passes the right types. */
 
-static int panel_of(Panel *z, Py_buffer *values, Size n, int by_feature)
+/* The kinds of argument, as PyArg_ParseTuple spells them. */
+#define INPUT "y*"  /* Py_buffer, contiguous */
+#define OUTPUT "w*" /* Py_buffer, contiguous and writable */
+#define SIZE "n"    /* Size */
+#define FLAG "p"    /* int, from a truth value */
+#define NUMBER "i"  /* int */
+#define OBJECT "O"  /* PyObject * */
+
+#define RELEASE(...) release((Py_buffer *[]){__VA_ARGS__, NULL})
+
+enum { NO_LEVEL, AVX2_LEVEL, VNNI_LEVEL };
+
+static void release(Py_buffer **buffers)
 {
-    Size width = n > 0 ? values->len / (Size)sizeof(int16_t) / n : 0;
-    *z = (Panel){values->buf, n, width, by_feature ? 1 : width, by_feature ? n : 1};
-    return n > 0;
+    while (*buffers) PyBuffer_Release(*buffers++);
 }
 
-static PyObject *finish(int fits, Py_buffer *buffers, int count)
+static int holds_doubles(const Py_buffer *buffer, Size count)
 {
-    while (count--) PyBuffer_Release(buffers + count);
-    if (!fits) return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not match");
-    Py_RETURN_NONE;
+    return buffer->len == count * (Size)sizeof(double);
+}
+
+static Panel panel_of(const Py_buffer *values, Size n, int by_feature)
+{
+    Size width = n > 0 ? values->len / (Size)sizeof(int16_t) / n : 0;
+    return (Panel){.values = values->buf, .n = n, .width = width,
+                   .row_step = by_feature ? 1 : width, .column_step = by_feature ? n : 1};
+}
+
+static PyObject *size_error(void)
+{
+    return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not match");
 }
 
 static PyObject *level(PyObject *module, PyObject *unused)
 {
-    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    return PyLong_FromLong(has_avx2 ? 1 + !!__builtin_cpu_supports("avx512vnni") : 0);
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return PyLong_FromLong(NO_LEVEL);
+    return PyLong_FromLong(__builtin_cpu_supports("avx512vnni") ? VNNI_LEVEL : AVX2_LEVEL);
 }
 
 static PyObject *products(PyObject *module, PyObject *args)
 {
-    Py_buffer b[3]; Panel z; Size n, most; int by_feature, use;
-    if (!PyArg_ParseTuple(args, "y*npw*w*ni", b, &n, &by_feature, b + 1, b + 2, &most, &use)) return NULL;
-    int fits = panel_of(&z, b, n, by_feature) && b[1].len == 8 * n * n && most >= 2;
-    fits = fits && b[2].len >= (n + BLOCK) * DEEPEST * (Size)sizeof(Pair) + 64;
+    Py_buffer values, lower, packed;
+    Size n, most_terms;
+    int by_feature, chosen_level;
+    if (!PyArg_ParseTuple(args, INPUT SIZE FLAG OUTPUT OUTPUT SIZE NUMBER,
+                          &values, &n, &by_feature, &lower, &packed, &most_terms, &chosen_level))
+        return NULL;
+    Panel z = panel_of(&values, n, by_feature);
+    Tile *tile = chosen_level >= VNNI_LEVEL ? tile_vnni : tile_avx2;
+    int fits = n > 0 && holds_doubles(&lower, n * n) && most_terms >= 2
+               && packed.len >= (n + BLOCK) * DEEPEST * (Size)sizeof(Pair) + CACHE_LINE;
     Py_BEGIN_ALLOW_THREADS
-    if (fits) add_products(z, b[1].buf, b[2].buf, MIN(DEEPEST, most / 2), use > 1 ? tile_vnni : tile_avx2);
+    if (fits) add_products(z, lower.buf, packed.buf, MIN(DEEPEST, most_terms / 2), tile);
     Py_END_ALLOW_THREADS
-    return finish(fits, b, 3);
+    RELEASE(&values, &lower, &packed);
+    return fits ? Py_NewRef(Py_None) : size_error();
 }
 
 static PyObject *moments(PyObject *module, PyObject *args)
 {
-    Py_buffer b[2]; Panel z; Size n, most; int by_feature;
-    if (!PyArg_ParseTuple(args, "y*npw*n", b, &n, &by_feature, b + 1, &most)) return NULL;
-    int fits = panel_of(&z, b, n, by_feature) && b[1].len == 16 * z.width && most >= 1;
+    Py_buffer values, found;
+    Size n, most_terms;
+    int by_feature;
+    if (!PyArg_ParseTuple(args, INPUT SIZE FLAG OUTPUT SIZE,
+                          &values, &n, &by_feature, &found, &most_terms))
+        return NULL;
+    Panel z = panel_of(&values, n, by_feature);
+    double *total = found.buf;
+    int fits = n > 0 && holds_doubles(&found, 2 * z.width) && most_terms >= 1;
     Py_BEGIN_ALLOW_THREADS
-    if (fits) add_moments(z, b[1].buf, (double *)b[1].buf + z.width, most);
+    if (fits) add_moments(z, total, total + z.width, most_terms);
     Py_END_ALLOW_THREADS
-    return finish(fits, b, 2);
+    RELEASE(&values, &found);
+    return fits ? Py_NewRef(Py_None) : size_error();
 }
 
 static PyObject *gaps(PyObject *module, PyObject *args)
 {
-    Py_buffer b[5]; Panel z; Size n; int square;
-    if (!PyArg_ParseTuple(args, "y*npw*y*y*y*", b, &n, &square, b + 1, b + 2, b + 3, b + 4)) return NULL;
-    const int64_t *rows = b[2].buf, *columns = b[3].buf;
-    Size count = b[2].len / 8;
-    int fits = panel_of(&z, b, n, 1) && b[1].len == 8 * n * n;
-    fits = fits && b[3].len == b[2].len && b[4].len == b[2].len;
+    Py_buffer values, matrix, rows, columns, fractions;
+    Size n;
+    int is_square;
+    if (!PyArg_ParseTuple(args, INPUT SIZE FLAG OUTPUT INPUT INPUT INPUT,
+                          &values, &n, &is_square, &matrix, &rows, &columns, &fractions))
+        return NULL;
+    Panel z = panel_of(&values, n, /* by_feature */ 1);
+    const int64_t *row = rows.buf, *column = columns.buf;
+    Size count = rows.len / (Size)sizeof(int64_t);
+    int fits = n > 0 && holds_doubles(&matrix, n * n) && columns.len == rows.len
+               && holds_doubles(&fractions, count);
     for (Size gap = 0; fits && gap < count; gap++)
-        fits = rows[gap] >= 0 && rows[gap] < n && columns[gap] >= 0 && columns[gap] < z.width;
+        fits = row[gap] >= 0 && row[gap] < n && column[gap] >= 0 && column[gap] < z.width;
     Py_BEGIN_ALLOW_THREADS
-    if (fits) (square ? add_sparse_square : add_sparse)(z, b[1].buf, rows, columns, b[4].buf, count);
+    if (fits) (is_square ? add_sparse_square : add_sparse)(z, matrix.buf, row, column, fractions.buf, count);
     Py_END_ALLOW_THREADS
-    return finish(fits, b, 5);
+    RELEASE(&values, &matrix, &rows, &columns, &fractions);
+    return fits ? Py_NewRef(Py_None) : size_error();
 }
 
 static PyObject *centre(PyObject *module, PyObject *args)
 {
-    Py_buffer b[3]; PyObject *stored; int done = 0;
-    if (!PyArg_ParseTuple(args, "Ow*w*", &stored, b, b + 1)) return NULL;
-    if (PyObject_GetBuffer(stored, b + 2, PyBUF_RECORDS_RO)) return finish(0, b, 2);
-    const char *type = b[2].format + (b[2].format[0] == '<');
-    int is_single = !strcmp(type, "f"), is_double = !strcmp(type, "d");
-    if (b[2].ndim == 2 && (is_single || is_double) && b[2].strides[1] == b[2].itemsize) {
-        Size n = b[2].shape[0], width = b[2].shape[1];
-        double *mean = b[1].buf;
-        if (b[0].len != 8 * n * width || b[1].len != 16 * width) return finish(0, b, 3);
+    PyObject *array;
+    Py_buffer stored, centred, found;
+    if (!PyArg_ParseTuple(args, OBJECT OUTPUT OUTPUT, &array, &centred, &found)) return NULL;
+    if (PyObject_GetBuffer(array, &stored, PyBUF_RECORDS_RO)) { /* with its strides and type */
+        RELEASE(&centred, &found);
+        return NULL;
+    }
+    const char *type = stored.format + (stored.format[0] == '<');
+    int is_single = !strcmp(type, "f"), is_double = !strcmp(type, "d"), fits = 1, done = 0;
+    if (stored.ndim == 2 && (is_single || is_double) && stored.strides[1] == stored.itemsize) {
+        Size n = stored.shape[0], width = stored.shape[1], step = stored.strides[0];
+        double *mean = found.buf;
+        fits = holds_doubles(&centred, n * width) && holds_doubles(&found, 2 * width);
         Py_BEGIN_ALLOW_THREADS
-        done = (is_single ? centre_singles : centre_doubles)(b[2].buf, n, width, b[2].strides[0],
-                                                             b[0].buf, mean, mean + width);
+        if (fits)
+            done = (is_single ? centre_singles : centre_doubles)(stored.buf, n, width, step,
+                                                                 centred.buf, mean, mean + width);
         Py_END_ALLOW_THREADS
     }
-    for (int i = 0; i < 3; i++) PyBuffer_Release(b + i);
-    return PyBool_FromLong(done);
+    RELEASE(&stored, &centred, &found);
+    return fits ? PyBool_FromLong(done) : size_error();
 }
 
 static PyMethodDef methods[] = {
-    {"level", level, METH_NOARGS, "0 if this processor cannot run it, 1 with AVX2, 2 with VNNI."},
-    {"products", products, METH_VARARGS, NULL},
-    {"moments", moments, METH_VARARGS, NULL},
-    {"gaps", gaps, METH_VARARGS, NULL},
-    {"centre", centre, METH_VARARGS, "False if the panel is not finite floats in C order."},
+    {"level", level, METH_NOARGS, "level(): 0 if this processor cannot run it, 1 with AVX2, 2 with VNNI."},
+    {"products", products, METH_VARARGS,
+     "products(values, n, by_feature, lower, packed, most_terms, level): add Z Z' to lower."},
+    {"moments", moments, METH_VARARGS,
+     "moments(values, n, by_feature, found, most_terms): add sums over sums of squares to found."},
+    {"gaps", gaps, METH_VARARGS,
+     "gaps(values, n, is_square, matrix, rows, columns, fractions): add F F', or else 2F Z'."},
+    {"centre", centre, METH_VARARGS,
+     "centre(stored, centred, found): False if the panel is not finite floats in C order."},
     {NULL},
 };
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_products", NULL, 0, methods};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_products", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__products(void) { return PyModuleDef_Init(&definition); }

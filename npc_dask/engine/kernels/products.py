@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,13 @@ try:
 except ImportError:
     LEVEL = 0
 
-Gaps = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Rows, columns and values of a sparse matrix F."""
+
+class Gaps(NamedTuple):
+    """The entries of a sparse matrix F."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    fractions: np.ndarray
 
 
 class Products(ABC):
@@ -66,20 +71,21 @@ class Compiled(Products):
 
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
         found = np.zeros((2, values.shape[1]))
-        compiled.moments(*self._panel(values), found, self._most(reach))
+        compiled.moments(*self._panel(values), found, self._most_terms(reach))
         return found
 
     def add_products(self, values: np.ndarray, reach: int, lower: np.ndarray) -> None:
         packed = self.packed.shaped((len(values) + 64, 256))
-        compiled.products(*self._panel(values), lower, packed, self._most(reach), LEVEL)
+        compiled.products(*self._panel(values), lower, packed, self._most_terms(reach), LEVEL)
 
     def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
         by_feature = values.ravel("F")
+        rows, columns, fractions = gaps
         # 2F Zᵀ takes the gaps by row, and F Fᵀ by column. NumPy sorts 16 bits in linear time.
-        for is_square, key in ((False, gaps[0]), (True, gaps[1])):
+        for is_square, key in ((False, rows), (True, columns)):
             order = np.argsort(key.astype(np.uint16), kind="stable")
-            rows, columns = (positions[order].astype(np.int64) for positions in gaps[:2])
-            compiled.gaps(by_feature, len(values), is_square, matrix, rows, columns, gaps[2][order])
+            positions = rows[order].astype(np.int64), columns[order].astype(np.int64)
+            compiled.gaps(by_feature, len(values), is_square, matrix, *positions, fractions[order])
 
     @staticmethod
     def _panel(values: np.ndarray) -> tuple[np.ndarray, int, bool]:
@@ -87,7 +93,8 @@ class Compiled(Products):
         return values.ravel("F" if by_feature else "C"), len(values), by_feature
 
     @staticmethod
-    def _most(reach: int) -> int:
+    def _most_terms(reach: int) -> int:
+        """How many products a 32-bit sum can hold."""
         return (2**31 - 1) // reach**2
 
 
