@@ -1,12 +1,13 @@
 """How often each method finds the true count, and how often a wrong count carries a warning.
 
-    python benchmarks/accuracy.py [--runs 40] [--seed 0] [scoreboard] [mixed] [noise]
+    python benchmarks/accuracy.py [--runs 40] [--seed 0] [scoreboard] [mixed] [noise] [real]
 
-Prints Markdown tables. The scoreboard's scenarios come from ../shared/scoreboard.py.
+Prints Markdown tables. The table `real` is made only when asked for, and needs the data sets of
+docs/data.md in the folder that NPC_DASK_DATA names.
 """
 
 import argparse
-import runpy
+import os
 import warnings
 from collections import Counter
 from functools import partial
@@ -14,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import realboard
+import scoreboard
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import npc_dask
-
-SCOREBOARD = Path(__file__).resolve().parents[2] / "shared" / "scoreboard.py"
 
 
 def draw(rng, *, m=3, n=100, d=4000, scores="normal", counts=False, gaps=0.0, repeats=0, **noise):
@@ -81,16 +82,22 @@ SIGNALS = {
 }
 
 
-def measure(scenarios, runs, seed, *, rivals):
+def generator(table, seed, index, name, run):
+    """A run's random numbers. They depend on a real scenario's name, and on another's place."""
+    key = [run, *name.encode()] if table == "real" else [index, run]
+    return np.random.default_rng([seed, *key])
+
+
+def measure(table, runs, seed):
     """Each method's share of right counts by scenario, and a tally of (right, warned)."""
     rates, tally = {}, Counter()
-    for index, (name, scenario) in enumerate(scenarios.items()):
+    for index, (name, scenario) in enumerate(scenarios_of(table).items()):
         hits = []
         for run in range(runs):
-            x, truth = scenario(np.random.default_rng([seed, index, run]))
+            x, truth = scenario(generator(table, seed, index, name, run))
             result = npc_dask.estimate(x)
             tally[result.n_components == truth, bool(result.warnings)] += 1
-            counts = npc_dask.compare(x).n_components if rivals else result.estimates
+            counts = npc_dask.compare(x).n_components if table == "scoreboard" else result.estimates
             hits.append({method: count == truth for method, count in counts.items()})
         rates[name] = pd.DataFrame(hits).astype("boolean").fillna(False).mean()
     return pd.DataFrame(rates).T, tally
@@ -114,7 +121,10 @@ def show(title, rates, tally):
 
 def scenarios_of(table):
     if table == "scoreboard":
-        return runpy.run_path(str(SCOREBOARD))["SCENARIOS"]
+        return scoreboard.SCENARIOS
+    if table == "real":
+        sets = realboard.load(Path(os.environ["NPC_DASK_DATA"]))
+        return {" ".join(key): scenario for key, scenario in realboard.scenarios(sets).items()}
     if table == "mixed":
         return {name: partial(draw, **options) for name, options in (FAULTS | SIGNALS).items()}
     return {name: partial(draw, **options | {"m": 0}) for name, options in FAULTS.items()}
@@ -122,19 +132,19 @@ def scenarios_of(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    tables = ["scoreboard", "mixed", "noise"]
-    parser.add_argument("tables", nargs="*", default=tables, help=f"any of {', '.join(tables)}")
+    simulated = ["scoreboard", "mixed", "noise"]
+    tables = [*simulated, "real"]
+    parser.add_argument("tables", nargs="*", default=simulated, help=f"any of {', '.join(tables)}")
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if not set(args.tables) <= set(tables):
         parser.error(f"the tables are {', '.join(tables)}")
-    if "scoreboard" in args.tables and not SCOREBOARD.exists():
-        parser.error(f"{SCOREBOARD} is missing: ask for the tables mixed and noise alone")
+    if "real" in args.tables and not os.environ.get("NPC_DASK_DATA"):
+        parser.error("the table real needs data: set NPC_DASK_DATA to its folder (docs/data.md)")
     warnings.simplefilter("ignore", npc_dask.NpcWarning)
     for table in args.tables:
-        scenarios = scenarios_of(table)
-        show(table, *measure(scenarios, args.runs, args.seed, rivals=table == "scoreboard"))
+        show(table, *measure(table, args.runs, args.seed))
 
 
 if __name__ == "__main__":

@@ -43,8 +43,9 @@ def ours(path, lazy=False, workers=0, kernel=2, **options):
 
         loopback = {"host": "127.0.0.1", "dashboard_address": None}
         client = Client(n_workers=workers, threads_per_worker=1, **loopback)
-        client.run(exec, "import npc_dask.api, npc_dask.sources.zarr_reader, zarrs")
-        client.run_on_scheduler(exec, "import npc_dask.api")
+        client.run(exec, "import npc_dask.api.functions")
+        client.run(exec, "import npc_dask.sources.formats.zarr.zarr_reader, zarrs")
+        client.run_on_scheduler(exec, "import npc_dask.api.functions")
     compute_gram(np.eye(10))
     return lambda: top_of(compute_gram(path, **{"threads": THREADS, **options}).matrix)
 

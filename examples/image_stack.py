@@ -2,7 +2,7 @@
 
     python examples/image_stack.py [FOLDER]
 
-It writes the film and a report with the eigen-images to FOLDER. The report needs the plot extra.
+It writes the film and a report with the eigen-images to FOLDER. The report needs matplotlib.
 """
 
 import sys

@@ -13,6 +13,8 @@ os.environ.update(
 # Without this, scikit-learn skips one of its estimator checks.
 os.environ["SCIPY_ARRAY_API"] = "1"
 
+START = Path.cwd()  # tests change it, and NPC_DASK_DATA may be relative
+
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")
 
@@ -25,9 +27,10 @@ def need(available, what):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of real data sets beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    need(folder.is_dir(), "../shared/data")
+    """The folder of real data sets: the one that NPC_DASK_DATA names, else beside the checkout."""
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = START / (os.environ.get("NPC_DASK_DATA") or beside)
+    need(folder.is_dir(), "the data sets of docs/data.md, in the folder that NPC_DASK_DATA names")
     return folder
 
 

@@ -1,5 +1,6 @@
 """The examples and the manual's Python run, and say what they claim."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -42,8 +43,20 @@ def test_the_python_of_a_page(tmp_path, monkeypatch, name):
     assert names["result"].n_components == 3
 
 
-def test_the_readmes_commands(tmp_path, monkeypatch):
+def replay(transcript, folder, shown_as):
+    """Run each `$ npc-dask` line, and compare what it prints with the lines below it."""
+    steps = transcript.split("$ npc-dask ")[1:]
+    assert steps
+    for step in steps:
+        command, _, shown = step.partition("\n")
+        outcome = CliRunner().invoke(app, shlex.split(command))
+        printed = (outcome.stdout + outcome.stderr).replace(f"{folder.resolve()}/", shown_as)
+        assert printed.split() == shown.split()
+
+
+def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    replay(blocks(ROOT / "README.md", "text")[0], tmp_path, "…/")
     lines = [line for block in blocks(ROOT / "README.md", "sh") for line in block.splitlines()]
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("npc-dask")
@@ -53,11 +66,26 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
         assert CliRunner().invoke(app, command).exit_code == 0, command
 
 
-def test_the_readmes_output_is_real(shared):
-    shown = blocks(ROOT / "README.md", "text")[0].partition("\n")[2]
-    outcome = CliRunner().invoke(app, ["estimate", str(shared / "golub.csv")])
-    printed = (outcome.stdout + outcome.stderr).replace(f"{shared}/", "")
-    assert shown.split() == printed.split()
+def test_the_readmes_output_on_real_data(shared, monkeypatch):
+    monkeypatch.chdir(shared)
+    replay(blocks(ROOT / "README.md", "text")[1], shared, "")
+
+
+def test_the_accuracy_benchmark_runs(shared):
+    command = [sys.executable, ROOT / "benchmarks" / "accuracy.py", "real", "--runs", "1"]
+    settings = os.environ | {"NPC_DASK_DATA": str(shared), "OPENBLAS_NUM_THREADS": "1"}
+    header, *rows = re.findall(
+        r"^\| (.*) \|$", subprocess.check_output(command, env=settings, text=True), re.MULTILINE
+    )
+    table = {row.split(" | ")[0]: row.split(" | ") for row in rows}
+    assert table["pops three real"][header.split(" | ").index("robust")] == "1.00"
+
+
+def test_a_clone_needs_nothing_beside_it():
+    files = [*PAGES, *ROOT.glob("examples/*.py"), *ROOT.glob("benchmarks/*.py")]
+    outside = re.compile(r'\.\./shared|"shared"|install "?npc-dask')
+    found = {file.name for file in files if outside.search(file.read_text("utf-8"))}
+    assert found - {"architecture.md"} == set()
 
 
 def test_the_reference_has_every_option():
