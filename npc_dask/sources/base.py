@@ -127,7 +127,7 @@ class Source:
 
     None where any box can be read for the price of its own bytes.
     """
-    encoding: Encoding = Encoding()
+    encoding: Encoding = field(default_factory=Encoding)
     coords: Mapping[str, Coord] = field(default_factory=dict)
     """The one named after the sample dimension labels the samples; others along it annotate."""
     variable: str | None = None

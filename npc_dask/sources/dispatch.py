@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 import sys
 from dataclasses import replace
@@ -10,26 +9,14 @@ from typing import Any
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Request, Source
-from npc_dask.sources.files.access import file_name, refuse_options
+from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.paths import IMAGE_SUFFIXES, OTHER_IMAGE_SUFFIXES, expand
 from npc_dask.sources.formats.arrays.labelled import xarray_source
 from npc_dask.sources.formats.arrays.objects import array_source, frame_source
+from npc_dask.sources.formats.entry import Format
 from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, vcf_zarr_source
-from npc_dask.sources.formats.recognition import format_of
-
-_OPENERS = {
-    "anndata": ("formats.cells.anndata", "h5ad_source"),
-    "hdf5": ("formats.netcdf.hdf5", "hdf5_source"),
-    "netcdf": ("formats.netcdf.netcdf_file", "netcdf_source"),
-    "npy": ("formats.arrays.numpy_files", "npy_source"),
-    "npz": ("formats.arrays.numpy_files", "npz_source"),
-    "picture": ("formats.images.image_files", "picture_source"),
-    "plink": ("formats.genotypes.plink", "plink_source"),
-    "table": ("formats.tables.table", "table_source"),
-    "tiff": ("formats.images.tiff", "tiff_source"),
-}
-"""For each format, the module and the function that take a location and a request."""
+from npc_dask.sources.formats.recognition import convention_of, expand, format_of, joined_by_name
+from npc_dask.sources.views.concatenation import concatenate
 
 
 def open_source(data: Any, request: Request) -> Source:
@@ -43,7 +30,7 @@ def open_source(data: Any, request: Request) -> Source:
     expanded = [expand(location) for location in given]
     locations = [location for found, _ in expanded for location in found]
     if len(locations) == 1:
-        source = _open_location(locations[0], request)
+        source = _open_as(format_of(locations[0]), locations[0], request)
     else:
         name = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
         source = _open_several(locations, request, name)
@@ -52,49 +39,40 @@ def open_source(data: Any, request: Request) -> Source:
     )
 
 
-def _open_location(location: Location, request: Request) -> Source:
-    kind = format_of(location)
-    if kind == "zarr":
+def _open_as(found: Format, location: Location, request: Request) -> Source:
+    if found.open is None:
         from npc_dask.sources.formats.zarr.zarr_reader import open_node
 
         return _open_zarr(open_node(location), request, location)
-    module, function = _OPENERS[kind]
-    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(location, request)
+    return _as_source(found.call(found.open, location, request), request, str(location))
 
 
 def _open_several(locations: list[Location], request: Request, name: str) -> Source:
-    from npc_dask.sources.views.concatenation import concatenate
-
     seen = set()
     for location in locations:
         if location.path in seen:
             raise InputError(f"{location} is given twice: give each file once.")
         seen.add(location.path)
-    if all(
-        file_name(one).lower().endswith(IMAGE_SUFFIXES + OTHER_IMAGE_SUFFIXES) for one in locations
-    ):
-        from npc_dask.sources.formats.images.image_files import image_files_source
-
-        return image_files_source(locations, request, name)
-    return concatenate([_open_location(one, request) for one in locations], request, name)
+    by_name = joined_by_name(locations)
+    formats = [by_name or format_of(location) for location in locations]
+    first = formats[0]
+    if first.join and all(one.join == first.join for one in formats):
+        return _as_source(first.call(first.join, locations, request, name), request, name)
+    pairs = zip(formats, locations, strict=True)
+    return concatenate([_open_as(one, location, request) for one, location in pairs], request, name)
 
 
 def _open_zarr(node: Any, request: Request, location: Location | None) -> Source:
-    from npc_dask.sources.formats.cells.anndata import anndata_zarr_source, is_anndata
-    from npc_dask.sources.formats.images.ome_zarr import is_ome_zarr, ome_zarr_source
-    from npc_dask.sources.formats.zarr.zarr_store import zarr_source, zarr_variables
+    name = str(location or "The Zarr store")
+    found = convention_of(node, name)
+    return _as_source(found.call(found.open_zarr, node, request, location), request, name)
 
-    is_group = _is(node, "zarr", "Group")
-    if is_group and is_ome_zarr(node):
-        return ome_zarr_source(node, request, location)
-    if is_group and is_anndata(node):
-        return anndata_zarr_source(node, request, location)
-    refuse_options(request, location or "the Zarr store", but=("variable",))
-    if is_group and CALLS in node:
-        source = zarr_source(node, replace(request, variable=request.variable or CALLS), location)
-        return vcf_zarr_source(source, zarr_variables(node), node.attrs)
-    source = zarr_source(node, request, location)
-    return vcf_zarr_source(source, {}, {}) if node.basename == CALLS else source
+
+def _as_source(opened: Any, request: Request, name: str) -> Source:
+    """An opener may leave the describing to us, and return a library's own object."""
+    if isinstance(opened, Source):
+        return opened
+    return replace(_open_object(opened, request), name=name)
 
 
 def _open_object(data: Any, request: Request) -> Source:

@@ -42,6 +42,17 @@ def read_lines(location: Location, notes: list[str] | None = None) -> list[str]:
     return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
 
 
+def first_text(location: Location, size: int = 2**16) -> str:
+    """The text of a file's first bytes, or none if they are binary."""
+    with reading(location, "a data file"), open_decompressed(location) as file:
+        data = file.read(size)
+    try:
+        text = _decode(data, [])
+    except UnicodeDecodeError:
+        return ""
+    return "" if "\0" in text else text.removeprefix("\ufeff").removeprefix("\xef\xbb\xbf")
+
+
 def _decode(data: bytes, notes: list[str]) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):

@@ -59,7 +59,7 @@ class Location:
         try:
             return fsspec.url_to_fs(self.path, **self.options)
         except ImportError as error:
-            cure = 'run pip install "npc-dask[s3]"' if "s3://" in self.path else str(error)
+            cure = "run pip install s3fs" if "s3://" in self.path else str(error)
             raise NpcError(f"Reading {self} needs a library that is missing: {cure}.") from None
         except (TypeError, ValueError) as error:
             raise InputError(

@@ -1,90 +1,129 @@
-"""Which format a file has: by its first bytes, and by its name where they do not tell."""
+"""Which files a path stands for, and which format each has. `registry` gives the precedence."""
 
 from __future__ import annotations
 
 import re
-import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
-from npc_dask.errors import InputError
-from npc_dask.sources.files.access import file_name, open_file, reading
-from npc_dask.sources.files.lines import open_decompressed
+from npc_dask.errors import InputError, PathError, listing
+from npc_dask.sources.files.access import file_name
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.paths import ZARR_MARKS, is_zarr_folder
+from npc_dask.sources.files.paths import is_pattern, matches_of, visible_in
+from npc_dask.sources.files.probe import Probe
+from npc_dask.sources.formats.entry import Format
+from npc_dask.sources.formats.registry import all_formats
 
-_KNOWN = (
-    "Zarr, OME-Zarr, VCF Zarr, NetCDF, HDF5, AnnData (.h5ad), .npy, .npz, TIFF, a folder of "
-    "images, PLINK .bed, or a table named .csv, .tsv, .txt or .gct"
-)
-_MARKS = {
-    "netcdf": (b"CDF\1", b"CDF\2", b"CDF\5"),
-    "hdf5": (b"\x89HDF",),
-    "npy": (b"\x93NUMPY",),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "picture": (b"\x89PNG", b"\xff\xd8\xff"),
-}
-_SUFFIXES = {
-    "netcdf": "nc nc4 cdf netcdf",
-    "anndata": "h5ad",
-    "hdf5": "h5 hdf5 he5",
-    "npy": "npy",
-    "npz": "npz",
-    "tiff": "tif tiff btf tf8",
-    "picture": "png jpg jpeg bmp pgm ppm",
-    "plink": "bed",
-    "table": "csv tsv tab txt gct dat psv",
-}
-_CURES = {
-    "pgen pvar psam": "a PLINK 2 file: convert it with plink2 --pfile NAME --make-bed --out NAME",
-    "ped map": "a PLINK text file: convert it with plink2 --pedmap NAME --make-bed --out NAME",
-    "xlsx xls ods": "a spreadsheet: save the sheet as CSV",
-    "pkl pickle": "a pickle, which can run code and is never read: save it as .npy or Zarr",
-}
+Found = tuple[list[Location], tuple[str, ...]]
+"""Files or stores, and a note on those that were passed over."""
 
 
-def format_of(location: Location) -> str:
-    if is_zarr_folder(location):
-        return "zarr"
-    name, compressed = re.subn(r"\.(gz|bgz|bz2|xz)$", "", file_name(location).lower())
-    suffix = name.rpartition(".")[2]
-    named = next((kind for kind, ends in _SUFFIXES.items() if suffix in ends.split()), None)
-    with reading(location, "a data file"), open_decompressed(location) as file:
-        head = file.read(16)
-    if suffix in ("vcf", "bcf") or head.startswith((b"##fileformat=VCF", b"BCF\2")):
+def format_of(location: Location) -> Format:
+    """The format that opens a file or a folder, or an error that says why none does."""
+    with closing(Probe(location)) as probe:
+        found = next(_claims(probe), None)
+    if found is None:
+        known = [one.name for one in all_formats() if not one.refusal]
         raise InputError(
-            f"{location} is a raw VCF, which cannot be read in chunks: run pip install "
-            f"'bio2zarr[vcf]', then vcf2zarr convert {location} genotypes.vcz, and give "
-            "genotypes.vcz."
+            f"The format of {location} is not known: give one of "
+            f"{', '.join(sorted(dict.fromkeys(known), key=str.casefold))}."
         )
-    for ends, cure in _CURES.items():
-        if suffix in ends.split():
-            raise InputError(f"{location} is {cure}.")
-    marked = next((kind for kind, marks in _MARKS.items() if head.startswith(marks)), None)
-    if compressed and (marked or named) not in ("table", None):
+    _must_not_be_refused(found, location)
+    if probe.is_compressed and not found.compressed:
         raise InputError(f"{location} is compressed as a whole: decompress it first.")
-    if marked == "hdf5":
-        return named if named in ("netcdf", "anndata") else _within_hdf5(location)
-    if head.startswith(b"PK\3\4") and named != "npz":
-        marked = _within_zip(location)
-    if named == "plink" and head.startswith((b"chr", b"track", b"browser", b"#")):
-        raise InputError(f"{location} is a BED file of regions, not of genotypes: give PLINK's.")
-    if kind := marked or named:
+    return found
+
+
+def convention_of(node: Any, name: object) -> Format:
+    """The format of what a Zarr group or array holds."""
+    found = next(one for one in all_formats() if one.call(one.in_zarr, node))
+    _must_not_be_refused(found, name)
+    return found
+
+
+def joined_by_name(locations: Sequence[Location]) -> Format | None:
+    """The format that joins these files unseen, which spares a look into each of thousands."""
+    for one in all_formats():
+        endings = tuple(ending for kind in one.in_folders for ending in kind)
+        if one.join and all(file_name(file).lower().endswith(endings) for file in locations):
+            return one
+    return None
+
+
+def expand(location: Location) -> Found:
+    """The files or stores that a path, a prefix, a glob or a folder stands for."""
+    if is_pattern(location):
+        if not (found := _without_companions(matches_of(location))):
+            raise PathError(f"No file matches {location}: check the pattern.")
+        return _commonest_kind(found, location) or (found, ())
+    location = _main_file(location)
+    with closing(Probe(location)) as probe:
+        if not probe.is_folder or any(_claims(probe)):
+            return [location], ()
+    found = _without_companions(visible_in(location))
+    if kind := _commonest_kind(found, location):
         return kind
-    raise InputError(f"The format of {location} is not known: give {_KNOWN}.")
+    contents = f"it holds {listing(map(file_name, found), 4)}" if found else "it is empty"
+    kinds = ", ".join(one.name for one in all_formats() if one.in_folders)
+    raise InputError(
+        f"The folder {location} is no Zarr store, and has none of {kinds} ({contents}): give the "
+        "path of the data itself, or a glob such as '*/*.png'."
+    )
 
 
-def _within_hdf5(location: Location) -> str:
-    from npc_dask.sources.formats.cells.anndata import is_anndata
-    from npc_dask.sources.formats.netcdf.hdf5 import open_hdf5
+def _claims(probe: Probe) -> Iterator[Format]:
+    formats = all_formats()
+    yield from (one for one in formats if one.call(one.recognise, probe))
+    if not probe.is_folder:
+        yield from (one for one in formats if probe.head.startswith(one.magic))
+        yield from (one for one in formats if probe.name.endswith(one.suffixes))
+        yield from (one for one in formats if one.call(one.guess, probe))
 
-    with open_hdf5(location) as file:
-        if is_anndata(file):
-            return "anndata"
-        return "netcdf" if "_NCProperties" in file.attrs and location.is_local else "hdf5"
+
+def _must_not_be_refused(found: Format, name: object) -> None:
+    if found.refusal:
+        raise InputError(found.refusal.replace("{path}", str(name)))
 
 
-def _within_zip(location: Location) -> str | None:
-    with reading(location, "a zip file"), open_file(location) as file:
-        names = zipfile.ZipFile(file).namelist()
-    if any(name in ZARR_MARKS for name in names):
-        return "zarr"
-    return "npz" if any(name.endswith(".npy") for name in names) else None
+def _main_file(location: Location) -> Location:
+    """The file itself, or the main one of the set that a companion or a bare prefix names."""
+    sets = [one for one in all_formats() if one.companions]
+    prefix = re.sub(r"\.[^./]*$", "", location.path)
+    suffix = location.path.removeprefix(prefix)
+    paths = [prefix + end for one in sets if suffix in one.companions for end in one.suffixes]
+    paths = paths or [location.path, *(location.path + end for one in sets for end in one.suffixes)]
+    absences = []
+    for path in paths:
+        candidate = replace(location, path=path)
+        try:
+            candidate.must_exist()
+        except PathError as error:
+            absences.append(error)
+        else:
+            return candidate
+    raise absences[0]
+
+
+def _without_companions(found: list[Location]) -> list[Location]:
+    suffixes = tuple(suffix for one in all_formats() for suffix in one.companions)
+    return [one for one in found if not file_name(one).lower().endswith(suffixes)]
+
+
+def _commonest_kind(found: list[Location], origin: Location) -> Found | None:
+    """The commonest kind of data file, if any. A stray preview or README is passed over."""
+    endings = dict.fromkeys(kind for one in all_formats() for kind in one.in_folders)
+    kinds = [[one for one in found if one.path.lower().endswith(ends)] for ends in endings]
+    kind = max(kinds, key=len)
+    if not kind:
+        return None
+    chosen = {one.path for one in kind}
+    others = [file_name(one) for one in found if one.path not in chosen]
+    is_tie = sum(len(other) == len(kind) for other in kinds) > 1
+    if is_tie or (len(kind) == 1 and len(others) > 1):
+        raise InputError(
+            f"{origin} holds files of several kinds ({listing([file_name(kind[0]), *others], 4)})"
+            ": give one of them, or a glob."
+        )
+    return kind, (f"Skipped as files of another kind: {listing(others, 4)}.",) * bool(others)

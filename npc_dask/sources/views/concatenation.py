@@ -94,6 +94,11 @@ def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, 
 
 def concatenate(sources: Sequence[Source], request: Request, name: str) -> Source:
     """Join the sources of several files, once everything else about them agrees."""
+    if not all(isinstance(source.data, Reader) for source in sources):
+        raise InputError(
+            f"The files of {name} open as Dask arrays, which are not joined here: give one file, "
+            "or join them first, as xarray.concat does."
+        )
     first = sources[0]
     dim = "variants" if first.genotypes else choose_sample_dim(first, request.sample_dim, set())[0]
     axis = first.dims.index(dim)
@@ -137,7 +142,7 @@ def _overlaps(sources: Sequence[Source], dim: str, request: Request) -> tuple[st
     is_guess = is_guess and dim.lower() not in OBVIOUS_NAMES
     unsure = InputError(
         f"It is not clear along which of {listing(first.dims)} to join {first.name} and the other "
-        "files: name the dimension of the samples with sample_dim (--sample-dim)."
+        "files: name the dimension of the samples with sample_dim=."
     )
     if is_guess and dim in axis_names(len(first.dims)):
         raise unsure

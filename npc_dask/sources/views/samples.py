@@ -121,7 +121,7 @@ def choose_sample_dim(
         if axis.removeprefix("-").isdigit() and -len(source.dims) <= int(axis) < len(source.dims):
             return source.dims[int(axis)], "as requested"
         raise InputError(
-            f"{source.name} has no dimension {asked!r}: give sample_dim (--sample-dim) as the "
+            f"{source.name} has no dimension {asked!r}: give sample_dim= as the "
             f"name or the axis number of one of {_sizes(source)}."
         )
     if source.sample_dim is not None and source.sample_dim not in vanishing:
@@ -139,13 +139,13 @@ def check_count(source: Source, dim: str, count: int, allowed: range) -> None:
     if count in allowed:
         return
     if count > MOST_SAMPLES:
-        fault, cure = f"over the limit of {MOST_SAMPLES:,}", "choose fewer with samples (--samples)"
+        fault, cure = f"over the limit of {MOST_SAMPLES:,}", "choose fewer with samples="
     else:
         fault, cure = "and the tests need at least 8", "give more"
     raise InputError(
         f"{source.name} has {count:,} sample{'s' * (count != 1)} along {dim!r}, "
         f"{fault}: if the samples lie along another of "
-        f"{_sizes(source)}, name it with sample_dim (--sample-dim); otherwise "
+        f"{_sizes(source)}, name it with sample_dim=; otherwise "
         f"{cure}."
     )
 

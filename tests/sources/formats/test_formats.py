@@ -148,22 +148,22 @@ def test_an_option_that_does_not_apply_is_an_error(written, describe, name, opti
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"),
+    ("name", "module", "library"),
     [
-        ("x.tif", "tifffile", "images"),
-        ("pngs", "PIL.Image", "images"),
-        ("x.nc", "netCDF4", "netcdf"),
-        ("x.h5", "h5py", "netcdf"),
-        ("x.bed", "bed_reader", "plink"),
+        ("x.tif", "tifffile", "tifffile"),
+        ("pngs", "PIL.Image", "pillow"),
+        ("x.nc", "netCDF4", "netCDF4"),
+        ("x.h5", "h5py", "h5py"),
+        ("x.bed", "bed_reader", "bed-reader"),
         ("x.h5ad", "anndata.io", "anndata"),
     ],
 )
-def test_a_missing_extra_gets_its_install_command(
-    written, describe, monkeypatch, name, module, extra
+def test_a_missing_library_gets_its_install_command(
+    written, describe, monkeypatch, name, module, library
 ):
     path = written(name)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(NpcError, match=rf'pip install "npc-dask\[{extra}\]"'):
+    with pytest.raises(NpcError, match=f"pip install {library}"):
         describe(path)
 
 
@@ -177,7 +177,7 @@ def test_content_outranks_a_strange_name(written, describe, contents, name):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("x.xyz", b"what", "not known: give Zarr, .*NetCDF"),
+        ("x.xyz", b"what", "not known: give one of .*NetCDF, .*Zarr"),
         ("x.vcf.gz", gzip.compress(b"##fileformat=VCFv4.2\n"), "vcf2zarr convert"),
         ("calls", gzip.compress(b"BCF\2\2"), "vcf2zarr convert"),
         ("x.pgen", b"l\x1b\x10", "--make-bed"),

@@ -67,7 +67,7 @@ def choose_variable(
     if len(candidates) > 1:
         raise InputError(
             f"{name} has several variables that could be the data: choose one of "
-            f"{listing(candidates, 20)} with variable= (--variable)."
+            f"{listing(candidates, 20)} with variable=."
         )
     if not candidates:
         found = f"only {listing(variables)}" if variables else "no arrays"

@@ -13,18 +13,13 @@ import numpy as np
 from npc_dask.errors import InputError, listing, require
 from npc_dask.sources.base import Coord, Request, Source, axis_names
 from npc_dask.sources.files.access import Lazy, reading, refuse_options
+from npc_dask.sources.files.hdf5_access import open_hdf5
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.objects import array_source
 from npc_dask.sources.formats.arrays.sparse import scipy_source, sparse_source
-from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, open_hdf5
+from npc_dask.sources.formats.netcdf.hdf5 import data_set_source
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
-
-
-def is_anndata(group: Any) -> bool:
-    """Files of old versions carry no mark, and are known by their members."""
-    marked = group.attrs.get("encoding-type") in ("anndata", b"anndata")
-    return marked or all(name in group for name in ("X", "obs", "var"))
 
 
 def h5ad_source(location: Location, request: Request) -> Source:
@@ -78,7 +73,7 @@ def anndata_source(data: Any, request: Request) -> Source:
 
 
 def _library() -> Any:
-    return require("anndata.io", "anndata", "Reading AnnData")
+    return require("anndata.io", "Reading AnnData")
 
 
 def _stored_source(

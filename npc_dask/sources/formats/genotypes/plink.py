@@ -117,7 +117,7 @@ def _companion(location: Location, suffix: str) -> Location:
 
 
 def _is_variant_major(location: Location, n_samples: int, n_variants: int) -> bool:
-    bed_reader = require("bed_reader", "plink", "Reading PLINK files")
+    bed_reader = require("bed_reader", "Reading PLINK files")
     with reading(location, _KIND):
         if location.is_local:
             return bed_reader.open_bed(location.path, n_samples, n_variants).major == "SNP"

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Coord, Reader, Source
+from npc_dask.sources.base import Coord, Reader, Request, Source
 from npc_dask.sources.files.access import Lazy
+from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.genotypes.calls import MISSING_CALL, genotype_source, look_up
 from npc_dask.support.boxes import Box
 
@@ -44,6 +45,20 @@ def dosages(calls: np.ndarray) -> np.ndarray:
     if calls.dtype == np.int8 and calls.shape[-1] == 2:
         return look_up(_diploid_dosages(), np.ascontiguousarray(calls).view(np.uint16)[..., 0])
     return _count_alleles(calls)
+
+
+def is_vcf_zarr(node: Any) -> bool:
+    return CALLS in node if hasattr(node, "keys") else node.basename == CALLS
+
+
+def vcf_zarr_store_source(node: Any, request: Request, location: Location | None) -> Source:
+    """A whole store, or its array of calls alone."""
+    from npc_dask.sources.formats.zarr.zarr_store import zarr_source, zarr_variables
+
+    if not hasattr(node, "keys"):
+        return vcf_zarr_source(zarr_source(node, request, location), {}, {})
+    source = zarr_source(node, replace(request, variable=request.variable or CALLS), location)
+    return vcf_zarr_source(source, zarr_variables(node), node.attrs)
 
 
 def vcf_zarr_source(source: Source, variables: Mapping[str, Any], attrs: Mapping) -> Source:

@@ -15,7 +15,7 @@ from npc_dask.errors import InputError, require
 from npc_dask.sources.base import Coord, Reader, Request, Source
 from npc_dask.sources.files.access import FileReader, open_file, reading, refuse_options, shape_text
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.paths import OTHER_IMAGE_SUFFIXES
+from npc_dask.sources.formats.images import PICTURE_SUFFIXES
 from npc_dask.sources.formats.images.stack_axis import with_sample_dim
 from npc_dask.sources.formats.images.tiff import describe_tiff
 from npc_dask.sources.views.concatenation import JoinedReader, slab_chunks
@@ -36,7 +36,7 @@ class PictureReader(FileReader):
 
     def read(self, box: Box) -> np.ndarray:
         if self.deep_color:
-            imagecodecs = require("imagecodecs", "images", "Reading 16-bit colour PNG")
+            imagecodecs = require("imagecodecs", "Reading 16-bit colour PNG")
             with reading(self.location, "an image"), open_file(self.location) as file:
                 return imagecodecs.png_decode(file.read())[box]
         with _open_picture(self.location) as picture:
@@ -129,13 +129,13 @@ def _describe_picture(location: Location, request: Request) -> Source:
 
 
 def _describe(location: Location, request: Request) -> Source:
-    if str(location).lower().endswith((".png", *OTHER_IMAGE_SUFFIXES)):
+    if str(location).lower().endswith(PICTURE_SUFFIXES):
         return _describe_picture(location, request)
     return describe_tiff(location, request, alone=True)
 
 
 def _library() -> Any:
-    return require("PIL.Image", "images", "Reading PNG")
+    return require("PIL.Image", "Reading PNG")
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from npc_dask.sources.formats.images.stack_axis import with_sample_dim
 from npc_dask.sources.formats.zarr.zarr_reader import ZarrReader, members_of
 
 
-def is_ome_zarr(group: zarr.Group) -> bool:
-    metadata = _metadata(group)
+def is_ome_zarr(node: zarr.Array | zarr.Group) -> bool:
+    metadata = _metadata(node) if isinstance(node, zarr.Group) else {}
     # Pyramids of maps also have "multiscales", but as a mapping.
     is_image = isinstance(metadata.get("multiscales"), list)
     return is_image or any(key in metadata for key in ("bioformats2raw.layout", "plate", "well"))
@@ -84,8 +84,7 @@ def _chosen_image(root: zarr.Group, request: Request, name: str) -> tuple[str, z
             "level= or a channel with select=."
         )
     raise InputError(
-        f"{name} holds {len(images):,} images: choose one of {listing(images)} with variable= "
-        "(--variable)."
+        f"{name} holds {len(images):,} images: choose one of {listing(images)} with variable=."
     )
 
 

@@ -103,7 +103,7 @@ def describe_tiff(location: Location, request: Request, *, alone: bool = False) 
 
 
 def _library() -> Any:
-    return require("tifffile", "images", "Reading TIFF")
+    return require("tifffile", "Reading TIFF")
 
 
 @contextmanager

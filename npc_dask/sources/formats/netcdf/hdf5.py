@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from npc_dask.errors import require
 from npc_dask.sources.base import Reader, Request, Source, axis_names
-from npc_dask.sources.files.access import FileReader, Lazy, open_file, reading, refuse_options
+from npc_dask.sources.files.access import FileReader, Lazy, refuse_options
+from npc_dask.sources.files.hdf5_access import open_hdf5
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 from npc_dask.support.boxes import Box
-
-LIBRARY_LOCK = threading.RLock()
-"""The HDF5 library is not thread-safe, and h5py and netCDF4 may share one copy of it."""
 
 
 @dataclass
@@ -32,18 +27,6 @@ class Hdf5Reader(FileReader):
     def read(self, box: Box) -> np.ndarray:
         with open_hdf5(self.location) as file:
             return file[self.path][box]
-
-
-@contextmanager
-def open_hdf5(location: Location) -> Iterator[Any]:
-    h5py = require("h5py", "netcdf", "Reading HDF5")
-    with LIBRARY_LOCK, reading(location, "HDF5"):
-        if location.is_local:
-            with h5py.File(location.path, "r") as file:
-                yield file
-        else:
-            with open_file(location) as stream, h5py.File(stream, "r") as file:
-                yield file
 
 
 def hdf5_source(location: Location, request: Request) -> Source:

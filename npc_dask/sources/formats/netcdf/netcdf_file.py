@@ -21,9 +21,9 @@ from npc_dask.sources.files.access import (
     reading,
     refuse_options,
 )
+from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.netcdf.hdf5 import LIBRARY_LOCK
 from npc_dask.sources.formats.netcdf.netcdf_classic import classic_size
 from npc_dask.support.boxes import Box
 
@@ -60,7 +60,7 @@ def netcdf_source(location: Location, request: Request) -> Source:
 
 @contextmanager
 def _open(location: Location) -> Iterator[Any]:
-    netcdf4 = require("netCDF4", "netcdf", "Reading NetCDF")
+    netcdf4 = require("netCDF4", "Reading NetCDF")
     with LIBRARY_LOCK, reading(location, _KIND), netcdf4.Dataset(location.path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)

@@ -12,6 +12,7 @@ import zarr
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Request, Source, axis_names
+from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
 from npc_dask.sources.formats.zarr.zarr_reader import (
@@ -26,6 +27,7 @@ def zarr_source(
     node: zarr.Array | zarr.Group, request: Request, location: Location | None = None
 ) -> Source:
     """The array, or the group's one data variable, with the labels that its siblings give."""
+    refuse_options(request, location or "the Zarr store", but=("variable",))
     if isinstance(node, zarr.Group):
         if node.metadata.consolidated_metadata is not None and location is None:
             node = _without_stale_metadata(node)
@@ -35,7 +37,7 @@ def zarr_source(
     else:
         name = str(location or "a Zarr array")
         if request.variable is not None:
-            raise InputError(f"{name} is a single array: leave out variable= (--variable).")
+            raise InputError(f"{name} is a single array: leave out variable=.")
         chosen = ""
         variables = {**_siblings(node, location), chosen: _variable(node)}
     array = variables[chosen].values.array
