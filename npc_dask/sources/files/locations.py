@@ -96,7 +96,10 @@ class Location:
 
 
 def file_stamp(*locations: Location | str | os.PathLike[str]) -> str:
-    """The sizes and modification marks of files: a `Reader.stamp` that reads no data."""
+    """The sizes and modification marks of files: a `Reader.stamp` that reads no data.
+
+    Checkpoints store this text. fsspec's `ukey` would also change with a file's permissions.
+    """
     stamps = []
     for location in locations:
         located = location if isinstance(location, Location) else Location.of(location)

@@ -65,7 +65,7 @@ def resolve_selection(source: Source, select: Mapping[str, Any]) -> dict[str, In
             texts = label_texts(labels) if labels is not None else []
             known = f"labels such as {listing(dict.fromkeys(texts), 4)}"
             raise InputError(
-                f"The selection {key}={selection_text(value)} is not within {source.name}: give "
+                f"The selection '{key}={selection_text(value)}' is not within {source.name}: give "
                 f"{known if texts else f'positions from 0 to {size - 1}'}."
             )
         indices[dim] = index

@@ -17,7 +17,10 @@ _CHUNK_BYTES = 2**20
 
 @dataclass
 class SparseReader(Reader):
-    """In terms of lines: the rows of a CSR matrix, or the columns of a CSC one."""
+    """In terms of lines: the rows of a CSR matrix, or the columns of a CSC one.
+
+    Unlike `load_npz` it holds only the box; unlike anndata's `sparse_dataset` it checks indices.
+    """
 
     name: str
     data: Reader

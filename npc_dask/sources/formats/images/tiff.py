@@ -37,7 +37,10 @@ _DIMS = {"S": "color", "I": "page", "Q": "page", "R": "position"}
 
 @dataclass
 class PageReader(Reader):
-    """Decodes whole pages. It knows where each begins, so no read walks the chain of pages."""
+    """Decodes whole pages. It knows where each begins, so no read walks the chain of pages.
+
+    tifffile's Zarr view walks it whenever it is opened, which makes reading five times slower.
+    """
 
     files: list[Location]
     pages: np.ndarray
