@@ -1,4 +1,4 @@
-# Workers as pods, through the Dask operator: pip install "npc-dask[kubernetes]".
+# Workers as pods, through the Dask operator: pip install dask-kubernetes.
 # The operator must be installed in the cluster, and kubectl must reach it. Pods do not see this
 # machine's files, so give a URL. Build the image from the same version as you run:
 #

@@ -1,4 +1,4 @@
-# Workers as SLURM jobs, through dask-jobqueue: pip install "npc-dask[jobqueue]".
+# Workers as SLURM jobs, through dask-jobqueue: pip install dask-jobqueue.
 # Run the command on a login node. The nodes must see the data and this Python environment.
 #
 #   npc-dask estimate data.zarr --cluster cluster_configs/slurm.yaml --checkpoint job.checkpoint

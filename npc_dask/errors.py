@@ -28,12 +28,17 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     return ", ".join(names[:limit]) + more
 
 
-def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional library, or say which extra installs it."""
+# What pip calls a library, where that is not its module's name.
+_PIP_NAMES = {"PIL": "pillow", "sklearn": "scikit-learn"}
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        library = module.partition(".")[0]
+        library = _PIP_NAMES.get(library, library.replace("_", "-"))
         raise NpcError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed: "
-            f'run pip install "npc-dask[{extra}]".'
+            f"{purpose} needs {library}, which is not installed: run pip install {library}."
         ) from error

@@ -133,6 +133,11 @@ def deciding() -> list[str]:
     return [name for name in names if name != "storage_options"]
 
 
+def running(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that say how to get a matrix, and cannot change it."""
+    return {name: value for name, value in options.items() if name not in deciding()}
+
+
 def completed(given: Mapping[str, Any]) -> Options:
     """Check the options, and add the defaults of those that were left out."""
     for name in given.keys() - declared().keys():

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 import npc_dask
+from npc_dask.api.functions import MIN_SAMPLES, Test
 from npc_dask.errors import InputError, require
-from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test
 
-require("sklearn", "sklearn", "AutoPCA")
+require("sklearn", "AutoPCA")
 
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
@@ -101,7 +101,7 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """Fit, and return the scores without reading X a third time."""
-        return self.fit(X).result_._scores(self.n_components_)
+        return self.fit(X).result_.first_scores(self.n_components_)
 
     def transform(self, X: Any) -> np.ndarray:
         """The scores of any samples. A gap counts as its feature's fitted mean."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Unpack
@@ -10,12 +9,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from npc_dask.api.gram import Gram
-from npc_dask.api.opening import Pass
+from npc_dask.api.opening import open_data
+from npc_dask.api.planning import passes_over
 from npc_dask.engine.running.assembly import even_out
-from npc_dask.engine.running.directions import EXTRA_ROWS, directions
+from npc_dask.engine.running.directions import directions
+from npc_dask.engine.running.passes import Passes
 from npc_dask.errors import InputError, listing
 from npc_dask.options import PREPARING, Options, completed, declared
 from npc_dask.sources.views.selection import dimension_of
+from npc_dask.stored.loadings_file import loadings_attrs
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
 
 if TYPE_CHECKING:
@@ -23,9 +25,6 @@ if TYPE_CHECKING:
 
     from npc_dask.api.result import Result
 
-FORMAT_VERSION = 1
-RECIPE = "npc_dask_recipe"
-"""The attribute that tells `project` how to prepare new samples."""
 OWN_NAMES = ("component", "mean", "scale", "loadings")
 
 
@@ -50,26 +49,25 @@ def loadings(
             f"n_components is {count!r}: give a whole number from 0 to the rank, "
             f"{len(result.eigenvalues):,}."
         )
-    opened = Pass(data, _as_before(gram, options))
-    rows = _matching_rows(opened, gram)
+    passes = passes_over(open_data(data, _as_before(gram, options)))
+    rows = _matching_rows(passes, gram)
     library_size = gram.origin.library_size
     if gram.totals is not None:
-        opened.preparation = replace(opened.preparation, totals=gram.totals[rows])
-    elif opened.options["normalize"]:
-        library_size = even_out(opened)
+        passes.preparation = replace(passes.preparation, totals=gram.totals[rows])
+    elif passes.settings["normalize"]:
+        library_size = even_out(passes)
     # X = scores @ loadings, and the scores' columns are orthogonal with squared lengths w·d.
     squared_lengths = result.eigenvalues[:count] * gram.n_features
-    combinations = np.ascontiguousarray((result._scores(count)[rows] / squared_lengths).T)
-    job = opened.job(matrices=0, output_per_feature=8 * (count + EXTRA_ROWS))
-    array = directions(job, opened.array, combinations)
-    dims = opened.source.dims[1:]
+    combinations = np.ascontiguousarray((result.first_scores(count)[rows] / squared_lengths).T)
+    array = directions(passes, combinations)
+    dims = passes.source.dims[1:]
     if clash := set(dims) & set(OWN_NAMES):
         raise InputError(
             f"Loadings use the name {listing(clash)} themselves: rename that dimension."
         )
     coords: dict[str, Any] = {
         name: (coord.dims, _plain(coord.values))
-        for name, coord in opened.source.coords.items()
+        for name, coord in passes.source.coords.items()
         if set(coord.dims) <= set(dims) and name not in OWN_NAMES
     }
     coords |= {
@@ -77,7 +75,7 @@ def loadings(
         "mean": (dims, array[-2]),
         "scale": (dims, array[-1]),
     }
-    attrs = {RECIPE: _recipe(opened, library_size), "npc_dask_format_version": FORMAT_VERSION}
+    attrs = loadings_attrs(_recipe(passes, library_size))
     return xr.DataArray(array[:count], coords, ("component", *dims), "loadings", attrs)
 
 
@@ -101,39 +99,37 @@ def _as_before(gram: Gram, given: Options) -> Options:
     return completed(stored | dict(given))
 
 
-def _matching_rows(opened: Pass, gram: Gram) -> np.ndarray:
+def _matching_rows(passes: Passes, gram: Gram) -> np.ndarray:
     """For each sample as it is read, its row in the Gram matrix."""
-    found, expected = opened.source.shape, (gram.n_samples, *gram.origin.feature_dims.values())
+    found, expected = passes.source.shape, (gram.n_samples, *gram.origin.feature_dims.values())
     if found[0] != expected[0] or (gram.origin.feature_dims and found != expected):
         raise InputError(
-            f"{opened.source.name} has the shape {found}, samples first, and the result was made "
+            f"{passes.source.name} has the shape {found}, samples first, and the result was made "
             f"from {expected}: give the same data."
         )
-    labels = opened.samples.labels
-    is_unlabelled = opened.samples.dim not in opened.source.coords and opened.samples.order is None
+    labels = passes.samples.labels
+    is_unlabelled = passes.samples.dim not in passes.source.coords and passes.samples.order is None
     if is_unlabelled or label_texts(labels) == label_texts(gram.samples):
         return np.arange(len(labels))
     return positions_of(labels, gram.samples)
 
 
-def _recipe(opened: Pass, library_size: float | None) -> str:
-    samples, settings = opened.samples, opened.settings()
+def _recipe(passes: Passes, library_size: float | None) -> dict[str, Any]:
+    samples, settings = passes.samples, passes.settings
     select = {
         key: value
-        for key, value in (opened.select or {}).items()
+        for key, value in (settings["select"] or {}).items()
         if dimension_of(samples.stored, key) != samples.dim
     }
-    return json.dumps(
-        {
-            **{name: settings[name] for name in ("center", "missing", "transform")},
-            "library_size": library_size,
-            "select": select,
-            "variable": samples.stored.variable,
-            "sample_dim": samples.dim,
-            "stored_dims": samples.stored.dims,
-            "stored_shape": samples.stored.shape,
-        }
-    )
+    return {
+        **{name: settings[name] for name in ("center", "missing", "transform")},
+        "library_size": library_size,
+        "select": select,
+        "variable": samples.stored.variable,
+        "sample_dim": samples.dim,
+        "stored_dims": samples.stored.dims,
+        "stored_shape": samples.stored.shape,
+    }
 
 
 def _plain(values: Any) -> np.ndarray:

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from dask.callbacks import Callback
 
-from npc_dask.api.functions import preview
-from npc_dask.cli.session import say, warn
-from npc_dask.clusters.workers import fetched
+from npc_dask.api.gram import Gram
+from npc_dask.api.opening import Opened
+from npc_dask.clusters.workers import Workers
+from npc_dask.engine.running.assembly import annotations_of
 from npc_dask.errors import InputError
-from npc_dask.options import RUNNING, declared
+from npc_dask.options import running
 from npc_dask.stored.datasets import check_store_output, local_threads, open_dataset, write_dataset
 from npc_dask.support.outputs import check_not_an_input, check_output
 from npc_dask.support.progress import progress_bar
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(kw_only=True)
-class Products:
+class Deliverables:
     output: str | None
     scores: str | None
     loadings: str | None
@@ -33,6 +34,7 @@ class Products:
     labels: str | None
     color: str | None
     overwrite: bool
+    say: Callable[[str], None]
     table: pd.DataFrame | None = field(default=None, init=False)
 
     def check(self, data: list[str], options: dict[str, Any]) -> None:
@@ -52,22 +54,20 @@ class Products:
             from npc_dask.report.drawing.gallery import check_drawing
 
             check_drawing()
-        if self.labels or self.color or self.loadings:
-            self._check_against_samples(data, options)
 
-    def write(self, result: Result, data: list[str], options: dict[str, Any]) -> None:
+    def write(self, result: Result, data: Gram | Opened, options: dict[str, Any]) -> None:
         from npc_dask.report.score_files import write_scores
 
         loadings = None
         if self.output:
             result.save(self.output, overwrite=self.overwrite)
-            say(f"Wrote the result to {self.output}.")
+            self.say(f"Wrote the result to {self.output}.")
         if self.scores:
             write_scores(result, self.scores, labels=self.table, overwrite=self.overwrite)
-            say(f"Wrote the scores to {self.scores}.")
+            self.say(f"Wrote the scores to {self.scores}.")
         if self.loadings:
             self._write_loadings(self.loadings, result, data, options)
-            say(f"Wrote the loadings to {self.loadings}.")
+            self.say(f"Wrote the loadings to {self.loadings}.")
             loadings = open_dataset(self.loadings, chunks={})["loadings"]
         if self.report:
             with local_threads():
@@ -78,34 +78,36 @@ class Products:
                     loadings=loadings,
                     overwrite=self.overwrite,
                 )
-            say(f"Wrote the report to {self.report}.")
+            self.say(f"Wrote the report to {self.report}.")
 
-    def _check_against_samples(self, data: list[str], options: dict[str, Any]) -> None:
+    def check_against(self, data: Gram | Opened) -> list[str]:
+        """Refuse what does not fit the samples, and return any doubts."""
         from npc_dask.report.annotations import check_color, join_quietly
-        from npc_dask.sources.formats.tables.table_annotations import read_annotations
+        from npc_dask.sources.side_inputs import read_annotations
 
-        samples, annotations, is_gram = preview(data, options)
-        if is_gram and self.loadings:
+        if isinstance(data, Opened):
+            samples, annotations = data.samples.labels, annotations_of(data.samples)
+        elif not self.loadings:
+            samples, annotations = data.samples, dict(data.annotations)
+        else:
             raise InputError("Loadings need the data, not its Gram matrix: give the data as PATH.")
         self.table = read_annotations(self.labels) if self.labels else None
         joined, doubts = join_quietly(samples, annotations, self.table)
         check_color(self.color, joined)
-        warn(doubts)
+        return doubts
 
     def _write_loadings(
-        self, path: str, result: Result, data: list[str], options: dict[str, Any]
+        self, path: str, result: Result, data: Gram | Opened, options: dict[str, Any]
     ) -> None:
         from npc_dask.api.components import loadings
 
-        names = [name for name, about in declared().items() if about.group == RUNNING]
-        running = {name: options[name] for name in (*names, "storage_options") if name in options}
-        array = loadings(data, result, **running)
+        array = loadings(data, result, **running(options))
         dataset = array.to_dataset()
         if client := options.get("client"):
             dataset = client.persist(dataset)
             for variable in dataset.variables.values():
                 if variable.chunks is not None:
-                    variable.data = fetched(variable.data, client)
+                    variable.data = Workers(client).fetched(variable.data)
         # Zarr takes regular chunks only.
         chunks = {dim: max(sizes) or 1 for dim, sizes in array.chunksizes.items()}
         with progress_bar("Loadings", options["progress"]) as advance, _following(advance):

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from npc_dask.api.gram import RESERVED_NAMES
-from npc_dask.api.result import LEFTOVER, Result
+from npc_dask.api.result import Result, announced
 from npc_dask.errors import InputError
+from npc_dask.records.gram_record import RESERVED_NAMES
+from npc_dask.records.result_record import LEFTOVER
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence, Spectrum
-from npc_dask.stats.analysis import announce, check_sample_count, check_settings, conclude
+from npc_dask.stats.analysis import check_sample_count, check_settings, conclude
 from npc_dask.stats.methods import Counter
 from npc_dask.stats.paper.skewness import Test
 from npc_dask.stats.rank import check_rank
@@ -75,8 +76,7 @@ def estimate_from_scores(
         annotations=annotations,
         n_features=None if n_features is None else divisor,
     )
-    announce(result)
-    return result
+    return announced(result)
 
 
 def _unpack(scores: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
-from npc_dask.api.gram import Gram, load_gram
-from npc_dask.api.opening import Pass
+from npc_dask.api.gram import Gram, as_gram
+from npc_dask.api.opening import open_input, saved_gram
 from npc_dask.api.plan import Plan
-from npc_dask.engine.kernels.kernel import TenthsKernel
-from npc_dask.engine.running.assembly import annotations_of, gram_of, prefixes_of
+from npc_dask.api.planning import check_room_for_statistics, passes_over, plan_of
+from npc_dask.api.result import Result, announced
+from npc_dask.engine.running.assembly import check_room_for_prefixes, gram_of, prefixes_of
 from npc_dask.errors import InputError
-from npc_dask.options import Options, completed, deciding
-from npc_dask.stored.datasets import stored_kind
+from npc_dask.options import Options
+from npc_dask.report.text import gram_summary
+from npc_dask.stats.analysis import check_settings, compare_gram, estimate_gram
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test
+from npc_dask.stats.rivals import Prefixes
 
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
-
-    from npc_dask.api.result import Result
-    from npc_dask.stats.paper.skewness import Test
-    from npc_dask.stats.rivals import Prefixes
 
 
 def compute_gram(data: Any, **options: Unpack[Options]) -> Gram:
@@ -36,7 +33,8 @@ def compute_gram(data: Any, **options: Unpack[Options]) -> Gram:
     >>> gram.matrix.tolist()
     [[2.5, -2.5], [-2.5, 2.5]]
     """
-    return saved_gram(data, options) or gram_of(Pass(data, completed(options)))
+    opened = open_input(data, options)
+    return opened if isinstance(opened, Gram) else as_gram(gram_of(passes_over(opened)))
 
 
 def estimate(
@@ -59,15 +57,13 @@ def estimate(
     >>> estimate(simulate(100, 10_000, 3)).n_components
     3
     """
-    from npc_dask.stats.analysis import announce, check_settings, estimate_gram
 
     check_settings(alpha=alpha, method=method, max_components=max_components)
     gram, prefixes = evidence_for(data, options, for_leek=method == "leek")
     result = estimate_gram(
         gram, alpha=alpha, method=method, max_components=max_components, prefixes=prefixes
     )
-    announce(result)
-    return result
+    return announced(result)
 
 
 def compare(
@@ -78,8 +74,6 @@ def compare(
     Leek's estimator takes a pass of its own; give a `Gram` to do without it. The table's ``attrs``
     say what was read.
     """
-    from npc_dask.report.text import gram_summary
-    from npc_dask.stats.analysis import check_settings, compare_gram
 
     check_settings(alpha=alpha, method="dagostino", max_components=max_components)
     gram, prefixes = evidence_for(data, options, for_leek=True, must=False)
@@ -90,63 +84,26 @@ def compare(
 
 def plan(data: Any, **options: Unpack[Options]) -> Plan:
     """What `compute_gram` would read and hold, from metadata alone. It refuses as a run would."""
-    if saved_gram(data, {}):
+    opened = saved_gram(data, {}) or open_input(data, options)
+    if isinstance(opened, Gram):
         raise InputError("That is a Gram matrix, which needs no pass: give plan() the data.")
-    return Pass(data, completed(options)).plan()
-
-
-def preview(data: Any, options: Any) -> tuple[np.ndarray, Mapping[str, np.ndarray], bool]:
-    """The samples' labels and annotations, and whether the data is a Gram matrix, with no pass."""
-    if gram := saved_gram(data, options):
-        return gram.samples, gram.annotations, True
-    samples = Pass(data, completed(options)).samples
-    return samples.labels, annotations_of(samples), False
+    return plan_of(passes_over(opened))
 
 
 def evidence_for(
     data: Any, options: Options, for_leek: bool, must: bool = True
 ) -> tuple[Gram, Prefixes | None]:
     """The Gram matrix, and the partial ones for Leek's estimator if wanted and within reach."""
-    from npc_dask.stats.paper.skewness import MIN_SAMPLES
-
-    if gram := saved_gram(data, options):
-        return gram, None
-    opened = Pass(data, completed(options), MIN_SAMPLES)
-    opened.check_room_for_statistics()
+    opened = open_input(data, options, MIN_SAMPLES)
+    if isinstance(opened, Gram):
+        return opened, None
+    passes = passes_over(opened)
+    check_room_for_statistics(passes)
     if for_leek:
         try:
-            opened.job(TenthsKernel.matrices)
+            check_room_for_prefixes(passes)
         except InputError:
             if must:
                 raise
             for_leek = False
-    return gram_of(opened), prefixes_of(opened) if for_leek else None
-
-
-def saved_gram(data: Any, options: Options) -> Gram | None:
-    """The Gram matrix that the data is, or names, or adds up to; None for any other data."""
-    grams: list[Gram] = []
-    parts = data if isinstance(data, list | tuple) else [data]
-    storage = options.get("storage_options")
-    for part in parts:
-        if isinstance(part, Gram):
-            grams.append(part)
-        elif isinstance(part, str | os.PathLike) and stored_kind(part, storage):
-            grams.append(load_gram(part, storage_options=storage))
-        elif grams:
-            raise InputError(f"{part} is not a Gram matrix like the first: give only one kind.")
-        else:
-            return None
-        grams = [sum(grams[1:], grams[0])]
-    if not grams:
-        return None
-    checked: dict[str, Any] = dict(completed(options))
-    made_with = grams[0].origin.settings
-    for name in deciding():
-        value = checked[name]
-        if name in options and not (
-            isinstance(value, str | float | int | None) and value == made_with.get(name)
-        ):
-            cure = "use its sel() method" if name == "samples" else "give the data instead"
-            raise InputError(f"{name} cannot change a Gram matrix that is already made: {cure}.")
-    return grams[0]
+    return as_gram(gram_of(passes)), prefixes_of(passes) if for_leek else None

@@ -4,6 +4,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from npc_dask.engine.planning.route import STRATEGIES
+from npc_dask.report.notebook import plan_html
+from npc_dask.report.text import plan_summary
 from npc_dask.support.sizes import size_text
 
 
@@ -60,11 +62,7 @@ class Plan:
         ]
 
     def __repr__(self) -> str:
-        from npc_dask.report.text import plan_summary
-
         return plan_summary(self)
 
     def _repr_html_(self) -> str:
-        from npc_dask.report.notebook import plan_html
-
         return plan_html(self)

@@ -38,6 +38,12 @@ Components = Annotated[int, typer.Option("--n-components", "-m", help="The true 
 SampleCount = Annotated[int, typer.Option("--n-samples", "-n", help="How many samples.")]
 
 
+def _opened(paths: list[str], options: dict[str, Any], fewest_samples: int = 2) -> Any:
+    from npc_dask.api.opening import open_input
+
+    return open_input(paths, options, fewest_samples)
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"npc-dask {npc_dask.__version__}")
@@ -80,13 +86,13 @@ def estimate(
     running: Session,
 ) -> None:
     """Count the components of data, or of saved Gram matrices added up."""
-    from npc_dask.api.deliverables import Products
+    from npc_dask.api.deliverables import Deliverables
+    from npc_dask.api.functions import MIN_SAMPLES, check_settings
     from npc_dask.report.text import result_summary
-    from npc_dask.stats.analysis import check_settings
 
     settings: dict[str, Any] = {"alpha": alpha, "method": method, "max_components": max_components}
     check_settings(**settings)
-    products = Products(
+    deliverables = Deliverables(
         output=output,
         scores=scores,
         loadings=loadings,
@@ -94,13 +100,16 @@ def estimate(
         labels=labels,
         color=color,
         overwrite=overwrite,
+        say=say,
     )
-    products.check(paths, options)
-    options = running.ready(paths, options)
-    result = npc_dask.estimate(paths, **settings, **options)
+    deliverables.check(paths, options)
+    data = _opened(paths, options, MIN_SAMPLES)
+    warn(deliverables.check_against(data))
+    options = running.ready(options)
+    result = npc_dask.estimate(data, **settings, **options)
     typer.echo(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
     warn(result.warnings)
-    products.write(result, paths, options)
+    deliverables.write(result, data, options)
 
 
 @app.command(cls=Command)
@@ -114,12 +123,12 @@ def gram(
     running: Session,
 ) -> None:
     """Make the pass and save the Gram matrix, which estimate and compare then take as PATH."""
+    from npc_dask.api.deliverables import check_store_output
     from npc_dask.report.text import gram_summary
-    from npc_dask.stored.datasets import check_store_output
 
     check_not_an_input(output, [*paths, *options.values()])
     check_store_output(output, overwrite=overwrite)
-    made = npc_dask.compute_gram(paths, **running.ready(paths, options))
+    made = npc_dask.compute_gram(_opened(paths, options), **running.ready(options))
     made.save(output, overwrite=overwrite)
     typer.echo(gram_summary(made, warnings=False))
     warn(made.origin.warnings)
@@ -130,7 +139,7 @@ def gram(
 @with_pass_flags
 def plan(paths: Paths, *, as_json: Json = False, options: dict[str, Any], running: Session) -> None:
     """Show what a run would read and hold, from metadata alone."""
-    planned = npc_dask.plan(paths, **running.ready(paths, options))
+    planned = npc_dask.plan(_opened(paths, options), **running.ready(options))
     typer.echo(json.dumps(planned.to_dict()) if as_json else repr(planned))
 
 
@@ -146,8 +155,10 @@ def compare(
     running: Session,
 ) -> None:
     """Give every method's count in one table."""
-    options = running.ready(paths, options)
-    table = npc_dask.compare(paths, alpha=alpha, max_components=max_components, **options)
+    from npc_dask.api.functions import MIN_SAMPLES
+
+    data, options = _opened(paths, options, MIN_SAMPLES), running.ready(options)
+    table = npc_dask.compare(data, alpha=alpha, max_components=max_components, **options)
     rows = json.loads(table.to_json(orient="index"))
     if as_json:
         typer.echo(json.dumps(rows))

@@ -1,6 +1,5 @@
 """What surrounds every command: its messages, its exit status, and its cluster."""
 
-import logging
 import signal
 import sys
 import threading
@@ -11,9 +10,16 @@ from typing import Any
 
 import typer
 
-from npc_dask.errors import InputError, NpcError, NpcWarning
+from npc_dask.errors import NpcError, NpcWarning
+from npc_dask.options import declared, running
+from npc_dask.support.advice import advice_in_flags, spelled
 
 MISTAKE, INTERRUPTED = 2, 130
+# Flags that stand for arguments other than the options of a pass.
+OWN_FLAGS = (
+    *("alpha", "method", "max_components", "labels", "color", "overwrite"),
+    *("n_samples", "n_features", "n_components"),
+)
 
 
 def say(text: str) -> None:
@@ -24,55 +30,50 @@ def say(text: str) -> None:
 class Session:
     def __init__(self, cleanup: ExitStack) -> None:
         self.cleanup = cleanup
-        self.scheduler: str | None = None
-        self.cluster: Any = None
+        self.connection: Any = None
 
     def want_cluster(self, scheduler: str | None, cluster: str | None) -> None:
-        if scheduler and cluster:
-            raise InputError("--scheduler and --cluster are two ways to get workers: give one.")
-        if cluster:
-            from npc_dask.clusters.cluster_file import read_cluster_file
+        if scheduler or cluster:
+            from npc_dask.api.connecting import Connection
 
-            self.cluster = read_cluster_file(cluster)
-        self.scheduler = scheduler
+            self.connection = Connection(scheduler, cluster)
 
-    def ready(self, data: Any, options: dict[str, Any]) -> dict[str, Any]:
-        """The options with a client and a progress bar. Mistakes come out before a queue's wait."""
-        options = {"progress": sys.stderr.isatty(), **options}
-        if not self.scheduler and not self.cluster:
-            return options
-        from npc_dask.api.functions import preview
-        from npc_dask.clusters.deploy import connected, started
-
-        preview(data, options)
-        # Every failure that matters reaches us as an exception, and gets one sentence.
-        import distributed  # noqa: F401 - it sets its loggers' levels as it loads
-
-        for name in ("distributed", "tornado", "bokeh"):
-            logger = logging.getLogger(name)
-            self.cleanup.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
-        client = connected(self.scheduler) if self.scheduler else started(self.cluster, say)
-        return {**options, "client": self.cleanup.enter_context(client)}
+    def ready(self, options: dict[str, Any]) -> dict[str, Any]:
+        """How to run: with a client and a progress bar. Open the data first, so that mistakes
+        come out before a queue's wait."""
+        options = {"progress": sys.stderr.isatty(), **running(options)}
+        if self.connection:
+            options["client"] = self.cleanup.enter_context(self.connection.client(say))
+        return options
 
 
 def warn(sentences: Iterable[str]) -> None:
     for sentence in sentences:
-        say(f"Warning: {sentence}")
+        say(f"Warning: {spelled(sentence)}")
 
 
 @contextmanager
 def session(checkpoint: str | None = None) -> Iterator[Session]:
+    with (
+        advice_in_flags({*declared(), *OWN_FLAGS}),
+        _exit_status(checkpoint),
+        ExitStack() as cleanup,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", NpcWarning)  # commands print them, after the answer
+        if threading.current_thread() is threading.main_thread():
+            # A batch system's SIGTERM then also saves the checkpoint and stops the cluster.
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            cleanup.callback(signal.signal, signal.SIGTERM, previous)
+        yield Session(cleanup)
+
+
+@contextmanager
+def _exit_status(checkpoint: str | None) -> Iterator[None]:
     try:
-        with ExitStack() as cleanup, warnings.catch_warnings():
-            warnings.simplefilter("ignore", NpcWarning)  # commands print them, after the answer
-            if threading.current_thread() is threading.main_thread():
-                # A batch system's SIGTERM then also saves the checkpoint and stops the cluster.
-                previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-                cleanup.callback(signal.signal, signal.SIGTERM, previous)
-            yield Session(cleanup)
+        yield
     except NpcError as error:
-        say(f"Error: {error}")
+        say(f"Error: {spelled(str(error))}")
         raise typer.Exit(MISTAKE) from None
     except KeyboardInterrupt:
         if checkpoint:

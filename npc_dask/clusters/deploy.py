@@ -69,9 +69,9 @@ def started(file: ClusterFile, say: Callable[[str], None]) -> Iterator[Client]:
 
 def cluster_class(kind: str) -> Any:
     if kind == "kubernetes":
-        return require("dask_kubernetes.operator", "kubernetes", "A Kubernetes cluster").KubeCluster
+        return require("dask_kubernetes.operator", "A Kubernetes cluster").KubeCluster
     if kind in _SUBMIT:
-        return getattr(require("dask_jobqueue", "jobqueue", "A batch cluster"), _SUBMIT[kind][0])
+        return getattr(require("dask_jobqueue", "A batch cluster"), _SUBMIT[kind][0])
     from distributed import LocalCluster
 
     return LocalCluster

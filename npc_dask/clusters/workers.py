@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import pkgutil
 import sys
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from npc_dask.engine.planning.route import Machine
+from npc_dask.engine.running.resources import default_budget, scratch_room
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.base import Reader
+from npc_dask.sources.base import Reader, Source
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
@@ -18,6 +21,76 @@ if TYPE_CHECKING:
 
 WORKER_WAIT = 600.0
 """Seconds. A batch queue may take a while to start the first worker."""
+
+
+SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
+
+
+@dataclass
+class Workers:
+    client: Client
+
+    def check(self, source: Source) -> None:
+        """Find out before the pass whether the workers can do it."""
+        wait_for_workers(self.client, WORKER_WAIT)
+        check_versions(self.client)
+        if isinstance(source.data, Reader):
+            check_access(self.client, source.data, source.name)
+
+    def machine(self, budget: int | None, scratch: str | None) -> Machine:
+        """The workers, each taken to be as tight as the one with the least memory a thread."""
+        rooms = self.client.run(scratch_room, scratch)
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        sizes = [
+            (
+                worker["nthreads"],
+                budget
+                or int(SHARE_OF_WORKER_LIMIT * (worker["memory_limit"] or 0))
+                or default_budget(),
+            )
+            for worker in workers
+        ]
+        threads, tightest = min(sizes, key=lambda size: size[1] / size[0])
+        return Machine(threads, tightest, min(rooms.values()), len(sizes))
+
+    def result_of(self, future: Future) -> Any:
+        """Wait for a task as long as there are workers, or hope of any."""
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        while True:
+            try:
+                try:
+                    return future.result(timeout=10)
+                except TimeoutError:
+                    if future.status == "error":  # the task's own time-out
+                        raise
+                wait_for_workers(self.client, WORKER_WAIT)
+            except KilledWorker:
+                raise NpcError(
+                    "Several workers died on the same task, most likely for lack of memory: lower "
+                    "memory=, or give the workers more."
+                ) from None
+            except CancelledError:
+                raise NpcError(
+                    "The scheduler is gone, or cancelled the job: run again, and with checkpoint= "
+                    "nothing that was finished is lost."
+                ) from None
+
+    def fetched(self, persisted: da.Array) -> da.Array:
+        """A persisted array as one that local threads fetch block by block."""
+        import dask.array as da
+        from distributed import futures_of
+
+        futures = {future.key[1:]: future for future in futures_of(persisted)}
+
+        def fetch(block_id: tuple[int, ...]) -> Any:
+            return self.result_of(futures[block_id])
+
+        name = f"fetch-{persisted.name}"
+        meta = np.empty((0,) * persisted.ndim, persisted.dtype)
+        return da.map_blocks(fetch, chunks=persisted.chunks, name=name, meta=meta)
 
 
 def client_to_use(given: Any) -> Client | None:
@@ -51,47 +124,6 @@ def wait_for_workers(client: Client, seconds: float) -> None:
             f"No worker joined the cluster within {seconds:g} seconds: look at the workers' logs "
             "or the queue, or wait longer."
         ) from None
-
-
-def result_of(future: Future, client: Client) -> Any:
-    """Wait for a task as long as there are workers, or hope of any."""
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-
-    while True:
-        try:
-            try:
-                return future.result(timeout=10)
-            except TimeoutError:
-                if future.status == "error":  # the task's own time-out
-                    raise
-            wait_for_workers(client, WORKER_WAIT)
-        except KilledWorker:
-            raise NpcError(
-                "Several workers died on the same task, most likely for lack of memory: lower "
-                "memory (--memory), or give the workers more."
-            ) from None
-        except CancelledError:
-            raise NpcError(
-                "The scheduler is gone, or cancelled the job: run again, and with checkpoint "
-                "(--checkpoint) nothing that was finished is lost."
-            ) from None
-
-
-def fetched(persisted: da.Array, client: Client) -> da.Array:
-    """A persisted array as one that local threads fetch block by block."""
-    import dask.array as da
-    from distributed import futures_of
-
-    futures = {future.key[1:]: future for future in futures_of(persisted)}
-
-    def fetch(block_id: tuple[int, ...]) -> Any:
-        return result_of(futures[block_id], client)
-
-    name = f"fetch-{persisted.name}"
-    meta = np.empty((0,) * persisted.ndim, persisted.dtype)
-    return da.map_blocks(fetch, chunks=persisted.chunks, name=name, meta=meta)
 
 
 def check_versions(client: Client) -> None:

@@ -62,7 +62,7 @@ def check_color(color: str | None, names: Iterable[str]) -> None:
     cure = (
         f"choose among {listing(known, 20)}"
         if known
-        else "the samples have none, so give a table of them with labels= (--labels)"
+        else "the samples have none, so give a table of them with labels="
     )
     raise InputError(f"There is no annotation {color!r:.60} to colour by: {cure}.")
 

@@ -7,10 +7,11 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from npc_dask.report import text
+from npc_dask.support.advice import spelled
 
 if TYPE_CHECKING:
-    from npc_dask.api.gram import Gram
-    from npc_dask.api.result import Result
+    from npc_dask.records.gram_record import GramRecord
+    from npc_dask.records.result_record import ResultRecord
 
 _CELL = "text-align:left;vertical-align:top;padding:.15em 1em .15em 0"
 _WARNING = "border-left:4px solid #e69f00;background:#e69f0022;padding:.4em .8em;margin:.5em 0"
@@ -18,12 +19,12 @@ _WARNING = "border-left:4px solid #e69f00;background:#e69f0022;padding:.4em .8em
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-def result_html(result: Result) -> str:
+def result_html(result: ResultRecord) -> str:
     rows = [*text.answer_rows(result), *text.input_rows(result)]
     return _card(text.count_phrase(result), text.method_phrase(result), result.warnings, rows)
 
 
-def gram_html(gram: Gram) -> str:
+def gram_html(gram: GramRecord) -> str:
     return _card(text.gram_title(gram), "X Xᵀ/d", gram.origin.warnings, text.gram_rows(gram))
 
 
@@ -43,7 +44,7 @@ def rows_html(rows: text.Rows) -> str:
 def warnings_html(warnings: Sequence[str]) -> str:
     return "".join(
         f'<p class="warning" style="{_WARNING}"><strong>Warning:</strong> {as_text(sentence)}</p>'
-        for sentence in warnings
+        for sentence in map(spelled, warnings)
     )
 
 

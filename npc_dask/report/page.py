@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from npc_dask.api.result import Result
+    from npc_dask.records.result_record import ResultRecord
 
 LIBRARIES = ("numpy", "scipy", "dask", "distributed", "xarray", "zarr", "pandas", "matplotlib")
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -70,7 +70,7 @@ pre { background: #f5f5f5; padding: .8rem; max-height: 24rem; overflow: auto;
 
 
 def write_report(
-    result: Result,
+    result: ResultRecord,
     path: PathLike | None = None,
     *,
     color: str | None = None,
@@ -105,7 +105,7 @@ def write_report(
     return page
 
 
-def _page(result: Result, sections: dict[str, str]) -> str:
+def _page(result: ResultRecord, sections: dict[str, str]) -> str:
     count = text.count_phrase(result)
     name = as_text("scores" if result.gram is None else result.gram.origin.name)
     body = "\n".join(
@@ -135,7 +135,7 @@ components in high dimensions”, Biometrika.</footer>
 """
 
 
-def _rivals_table(result: Result, rivals: pd.DataFrame) -> str:
+def _rivals_table(result: ResultRecord, rivals: pd.DataFrame) -> str:
     counts = {name: f"{count:,}" for name, count in rivals["n_components"].dropna().items()}
     notes = dict(rivals["note"]) if "note" in rivals else {}
     # The result may know what the table does not: a user's own test, or Leek's count.
@@ -158,7 +158,7 @@ def _rivals_table(result: Result, rivals: pd.DataFrame) -> str:
     )
 
 
-def _call(result: Result) -> str:
+def _call(result: ResultRecord) -> str:
     """The Python call that gives this result. What only the user has stands as "..."."""
     keywords: dict[str, Any] = {"alpha": result.alpha, "method": result.method}
     keywords["max_components"] = result.max_components
@@ -166,7 +166,7 @@ def _call(result: Result) -> str:
     if result.gram is None:
         lines = ["npc_dask.estimate_from_scores(", "    scores,"]
         keywords["n_features"] = result.n_features
-        if result._spectrum.leftover is not None:
+        if result.spectrum.leftover is not None:
             described["leftover"] = keywords["leftover"] = "as given"
     else:
         origin = result.gram.origin

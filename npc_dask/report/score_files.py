@@ -12,14 +12,18 @@ from npc_dask.support.outputs import PathLike, whole_output
 if TYPE_CHECKING:
     import pandas as pd
 
-    from npc_dask.api.result import Result
+    from npc_dask.records.result_record import ResultRecord
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def write_scores(
-    result: Result, path: PathLike, *, labels: pd.DataFrame | None = None, overwrite: bool = False
+    result: ResultRecord,
+    path: PathLike,
+    *,
+    labels: pd.DataFrame | None = None,
+    overwrite: bool = False,
 ) -> None:
     """One row a sample: its label, its annotations, and PC1, PC2, … of the counted components."""
     annotations = join_annotations(result.samples, result.annotations, labels)

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from npc_dask.errors import listing
+from npc_dask.support.advice import spelled
 
 if TYPE_CHECKING:
-    from npc_dask.api.gram import Gram
-    from npc_dask.api.result import Result
+    from npc_dask.records.gram_record import GramRecord
+    from npc_dask.records.result_record import ResultRecord
 
 Rows = Sequence[tuple[str, str]]
 """A label and a text each. An empty label continues the row above."""
@@ -33,14 +34,14 @@ class HasRows(Protocol):
     def rows(self) -> Rows: ...
 
 
-def result_summary(result: Result, *, warnings: bool = True) -> str:
+def result_summary(result: ResultRecord, *, warnings: bool = True) -> str:
     """The count, then what it rests on, then the reasons to doubt it."""
     rows = [*answer_rows(result), *input_rows(result)]
     title = f"{count_phrase(result)} ({method_phrase(result)})"
     return _layout(title, rows, result.warnings if warnings else [])
 
 
-def gram_summary(gram: Gram, *, warnings: bool = True) -> str:
+def gram_summary(gram: GramRecord, *, warnings: bool = True) -> str:
     return _layout(gram_title(gram), gram_rows(gram), gram.origin.warnings if warnings else [])
 
 
@@ -48,12 +49,12 @@ def plan_summary(plan: HasRows) -> str:
     return _layout("Plan of the pass", plan.rows(), [])
 
 
-def count_phrase(result: Result) -> str:
+def count_phrase(result: ResultRecord) -> str:
     return "At least " * result.is_lower_bound + plural(result.n_components, "component")
 
 
-def method_phrase(result: Result) -> str:
-    if result._noise_free:
+def method_phrase(result: ResultRecord) -> str:
+    if result.is_noise_free:
         return "the rank of data without noise"
     title = method_title(result.method)
     return f"{title}, alpha = {result.alpha:g}" if result.method in result.p_values else title
@@ -63,10 +64,10 @@ def method_title(method: str) -> str:
     return METHOD_TITLES.get(method, f"test {method!r}")
 
 
-def estimate_phrase(result: Result, method: str) -> str:
+def estimate_phrase(result: ResultRecord, method: str) -> str:
     """One method's count, with "at least" where its search ended before it found one."""
     count, p_values = result.estimates[method], result.p_values.get(method)
-    if method == result.method or result._noise_free:
+    if method == result.method or result.is_noise_free:
         unfinished = result.is_lower_bound
     elif p_values is not None:
         unfinished = not p_values[count] > result.alpha
@@ -75,7 +76,7 @@ def estimate_phrase(result: Result, method: str) -> str:
     return f"{'at least ' * unfinished}{count:,}"
 
 
-def answer_rows(result: Result) -> Rows:
+def answer_rows(result: ResultRecord) -> Rows:
     estimates = (f"{method} {estimate_phrase(result, method)}" for method in result.estimates)
     rows = [("Estimates", ", ".join(estimates))]
     if count := result.n_components:
@@ -84,19 +85,19 @@ def answer_rows(result: Result) -> Rows:
     return rows
 
 
-def share_phrase(result: Result) -> str:
+def share_phrase(result: ResultRecord) -> str:
     """The share of the variance in the counted components."""
     share = result.eigenvalues[: result.n_components].sum() / total_variance(result)
     # Rounding must not turn "nearly all" into "all".
     return "over 99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
 
 
-def total_variance(result: Result) -> float:
+def total_variance(result: ResultRecord) -> float:
     """The trace, which exceeds the sum of the eigenvalues where scores were cut short."""
     return float(result.residual_lengths(0).sum())
 
 
-def input_rows(result: Result) -> Rows:
+def input_rows(result: ResultRecord) -> Rows:
     if result.gram is not None:
         return gram_rows(result.gram)
     d = result.n_features
@@ -107,11 +108,11 @@ def input_rows(result: Result) -> Rows:
     ]
 
 
-def gram_title(gram: Gram) -> str:
+def gram_title(gram: GramRecord) -> str:
     return f"Gram matrix, {gram.n_samples:,} × {gram.n_samples:,}"
 
 
-def gram_rows(gram: Gram) -> Rows:
+def gram_rows(gram: GramRecord) -> Rows:
     origin = gram.origin
     name = origin.name + (f", variable {origin.variable!r}" if origin.variable else "")
     reason = f" ({origin.sample_dim_reason})" if origin.sample_dim_reason else ""
@@ -127,7 +128,7 @@ def gram_rows(gram: Gram) -> Rows:
         amount = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
         rows.append(("Gaps", f"{plural(gaps, 'value')} ({amount}) filled with the feature's mean"))
     rows.append(("Prepared", ", ".join(_preparation(origin.settings))))
-    notes = list(origin.notes)
+    notes = list(map(spelled, origin.notes))
     if origin.unsettled:
         notes.append(f"The terms of this sum differ in {listing(origin.unsettled)}.")
     return rows + _under("Notes", notes)
@@ -137,7 +138,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _features(gram: Gram) -> str:
+def _features(gram: GramRecord) -> str:
     text = f"d = {gram.n_features:,}"
     if left_out := sum(gram.origin.left_out.values()):
         text += f" of {gram.n_features + left_out:,}"
@@ -185,4 +186,4 @@ def _under(label: str, texts: Sequence[str]) -> list[tuple[str, str]]:
 def _layout(title: str, rows: Rows, warnings: Sequence[str]) -> str:
     width = max((len(label) for label, _ in rows), default=0)
     lines = [title, *(f"  {label:<{width}}  {text}" for label, text in rows)]
-    return "\n".join([*lines, *(f"Warning: {sentence}" for sentence in warnings)])
+    return "\n".join([*lines, *(f"Warning: {spelled(sentence)}" for sentence in warnings)])

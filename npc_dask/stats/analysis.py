@@ -1,9 +1,7 @@
-"""From a Gram matrix to a Result, or to a table of every method's count."""
+"""From a Gram matrix to a result, or to a table of every method's count."""
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from numbers import Integral, Real
@@ -11,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npc_dask.api.gram import Gram
-from npc_dask.api.result import Result
-from npc_dask.errors import InputError, NpcWarning, listing
+from npc_dask.errors import InputError, listing
+from npc_dask.records.gram_record import GramRecord
+from npc_dask.records.result_record import ResultRecord
 from npc_dask.stats.doubts import diagnose
 from npc_dask.stats.methods import METHODS, Counter, NotAvailableError
 from npc_dask.stats.paper.search import Count, check_alpha
@@ -49,14 +47,14 @@ def check_settings(*, alpha: float, method: str | Test, max_components: int | No
 
 
 def estimate_gram(
-    gram: Gram,
+    gram: GramRecord,
     *,
     alpha: float = 0.1,
     method: str | Test = "dagostino",
     max_components: int | None = None,
     prefixes: Prefixes | None = None,
-) -> Result:
-    """The answer for a Gram matrix. Its warnings are only recorded: see `announce`."""
+) -> ResultRecord:
+    """The answer for a Gram matrix. Its warnings are only recorded."""
     check_settings(alpha=alpha, method=method, max_components=max_components)
     counter, origin = _counter(gram, max_components, prefixes), gram.origin
     is_single = origin.settings.get("precision") == "single" or "precision" in origin.unsettled
@@ -73,7 +71,7 @@ def estimate_gram(
 
 
 def compare_gram(
-    gram: Gram,
+    gram: GramRecord,
     *,
     alpha: float = 0.1,
     max_components: int | None = None,
@@ -105,15 +103,6 @@ def compare_gram(
     )
 
 
-def announce(result: Result) -> None:
-    """Raise each of the result's warnings as an `NpcWarning` at the caller's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "npc_dask":
-        frame, level = frame.f_back, level + 1
-    for sentence in result.warnings:
-        warnings.warn(sentence, NpcWarning, stacklevel=level)
-
-
 def check_sample_count(n: int) -> None:
     if n < MIN_SAMPLES:
         raise InputError(
@@ -124,7 +113,7 @@ def check_sample_count(n: int) -> None:
 
 def conclude(
     counter: Counter, method: str | Test, alpha: float, doubts: list[str], **about: Any
-) -> Result:
+) -> ResultRecord:
     """Count, gather the p-values and word the doubts. `about` describes the input."""
     alpha, name = float(alpha), method if isinstance(method, str) else _name_of(method)
     if not isinstance(method, str):
@@ -135,7 +124,7 @@ def conclude(
     shown = dict.fromkeys([*PAPER_TESTS, *(["robust"] if counter.evidence else []), name])
     counts = {each: counter.count(each, alpha) for each in shown}
     p_values = _p_values(counter, {test: counts[test] for test in shown if test in counter.tests})
-    return Result(
+    return ResultRecord(
         n_components=count.value,
         method=name,
         alpha=alpha,
@@ -145,14 +134,14 @@ def conclude(
         is_lower_bound=count.is_lower_bound,
         p_values=p_values,
         noise_variance=_noise_variance(counter, count.value),
-        _spectrum=counter.spectrum,
-        _noise_free=counter.rank.exact is not None,
-        _test=counter.tests.get(name),
+        spectrum=counter.spectrum,
+        is_noise_free=counter.rank.exact is not None,
+        test=counter.tests.get(name),
         **about,
     )
 
 
-def _counter(gram: Gram, max_components: int | None, prefixes: Prefixes | None) -> Counter:
+def _counter(gram: GramRecord, max_components: int | None, prefixes: Prefixes | None) -> Counter:
     check_sample_count(gram.n_samples)
     low, high = gram.matrix.min(), gram.matrix.max()
     if not np.isfinite(high - low):

@@ -7,43 +7,52 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from npc_dask.errors import InputError
+from npc_dask.records.gram_record import GramRecord, subset_of
 from npc_dask.stats.methods import METHODS, Counter
 from npc_dask.stats.paper.search import Count, Search, check_alpha
 from npc_dask.stats.paper.skewness import MIN_SAMPLES, TESTS, Test
 from npc_dask.stats.rivals import kritchman_nadler, passemier_yao
 
 if TYPE_CHECKING:
-    from npc_dask.api.gram import Gram
-    from npc_dask.api.result import Result
+    import pandas as pd
+
+    from npc_dask.records.result_record import ResultRecord
 
 ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
-def count_by_alpha(result: Result, alphas: Iterable[float] | None, rivals: bool) -> pd.DataFrame:
+def count_by_alpha(
+    result: ResultRecord, alphas: Iterable[float] | None, rivals: bool
+) -> pd.DataFrame:
     """See `Result.count_by_alpha`."""
+    import pandas as pd
+
     levels: list[Any] = list(ALPHAS if alphas is None else np.ravel(_listed(alphas)).tolist())
     for alpha in levels:
         check_alpha(alpha)
     tests, columns = _tests(result), {}
     for name, p_values in result.p_values.items():
-        if result._noise_free:
+        if result.is_noise_free:
             columns[name] = [result.n_components] * len(levels)
         elif name in tests:
             known = p_values[~np.isnan(p_values)].tolist()
-            search = Search(result._spectrum, tests[name], result.max_components, known)
+            search = Search(result.spectrum, tests[name], result.max_components, known)
             columns[name] = [search.count(alpha).value for alpha in levels]
     for rule in (kritchman_nadler, passemier_yao) if rivals else ():
         evidence = _gram_of(result, "The rivals' counts").evidence
-        counts = [result.n_components if result._noise_free else rule(evidence, a) for a in levels]
+        counts = [
+            result.n_components if result.is_noise_free else rule(evidence, a) for a in levels
+        ]
         columns[rule.__name__] = [Count(k).at_most(result.max_components).value for k in counts]
     return pd.DataFrame(columns, index=pd.Index(levels, name="alpha", dtype=float), dtype=int)
 
 
-def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataFrame:
+def subsample(result: ResultRecord, runs: int, fraction: float, seed: int) -> pd.DataFrame:
     """See `Result.stability`."""
+    import pandas as pd
+
     gram, n = _gram_of(result, "Subsets"), result.n_samples
     for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
@@ -61,7 +70,7 @@ def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataF
     methods = [name for name in result.estimates if name in {*METHODS, *tests} - {"leek"}]
     rng, rows = np.random.default_rng(seed), []
     for _ in range(runs):
-        evidence = gram._subset(np.sort(rng.choice(n, size, replace=False))).evidence
+        evidence = subset_of(gram, np.sort(rng.choice(n, size, replace=False))).evidence
         if np.ptp(evidence.matrix) <= 1e-12 * gram.matrix.max():  # copies of one sample
             rows.append([0] * len(methods))
             continue
@@ -70,14 +79,14 @@ def subsample(result: Result, runs: int, fraction: float, seed: int) -> pd.DataF
     return pd.DataFrame(rows, columns=methods, index=pd.RangeIndex(runs, name="run"))
 
 
-def _gram_of(result: Result, purpose: str) -> Gram:
+def _gram_of(result: ResultRecord, purpose: str) -> GramRecord:
     if result.gram is None:
         raise InputError(f"{purpose} need a Gram matrix: estimate from the data, not from scores.")
     return result.gram
 
 
-def _tests(result: Result) -> dict[str, Test]:
-    return TESTS if result._test is None else {**TESTS, result.method: result._test}
+def _tests(result: ResultRecord) -> dict[str, Test]:
+    return TESTS if result.test is None else {**TESTS, result.method: result.test}
 
 
 def _listed(alphas: Any) -> Any:

@@ -29,7 +29,7 @@ def check_store_output(path: PathLike, *, overwrite: bool = False) -> None:
     """Find out before the pass whether `save_dataset` could write here."""
     check_output(path, overwrite=overwrite)
     if _is_netcdf(path):
-        require("netCDF4", "netcdf", "Writing NetCDF")
+        require("netCDF4", "Writing NetCDF")
 
 
 @contextmanager
@@ -74,7 +74,7 @@ def stored_kind(path: PathLike, storage_options: Mapping[str, Any] | None = None
     location = Location.of(path, storage_options)
     try:
         if _is_netcdf(path):
-            with require("netCDF4", "netcdf", "Reading NetCDF").Dataset(location.path) as file:
+            with require("netCDF4", "Reading NetCDF").Dataset(location.path) as file:
                 return getattr(file, KIND, None)
         return location.read_json(".zattrs").get(KIND)
     except Exception:  # whatever is wrong with it, the reader of data will say it better
@@ -92,7 +92,7 @@ def open_dataset(
     location = Location.of(path, storage_options)
     location.must_exist()
     if _is_netcdf(path):
-        require("netCDF4", "netcdf", "Reading NetCDF")
+        require("netCDF4", "Reading NetCDF")
         dataset = xr.open_dataset(location.path, engine="netcdf4", **how)
     else:
         group: Any = open_node(location)

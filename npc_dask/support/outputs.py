@@ -20,8 +20,7 @@ def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
     if target.exists() or target.is_symlink():
         if not overwrite:
             raise InputError(
-                f"{path} already exists: choose another name, or replace it with "
-                "overwrite=True (--overwrite)."
+                f"{path} already exists: choose another name, or replace it with overwrite=True."
             )
         if target.is_dir() and not _is_store(target) and any(target.iterdir()):
             raise InputError(f"{path} is a folder that is not a Zarr store: choose another name.")

@@ -35,9 +35,9 @@ def test_golub_in_a_chunked_store_gives_the_papers_answer(shared, tmp_path, zarr
 
 
 def test_docstring_examples():
-    import npc_dask.api
+    from npc_dask.api import functions
 
-    outcome = doctest.testmod(npc_dask.api)
+    outcome = doctest.testmod(functions)
     assert outcome.attempted and not outcome.failed
 
 

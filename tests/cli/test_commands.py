@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -145,3 +146,20 @@ def test_the_progress_bar_shows_only_on_a_terminal(store):
     subprocess.run(command, stderr=terminal, check=True, env={**os.environ, "TERM": "xterm"})
     assert b"left" in os.read(screen, 100_000)
     assert b"left" not in subprocess.run(command, capture_output=True, check=True).stderr
+
+
+def test_a_command_opens_its_data_once_and_plans_each_pass_once(store, monkeypatch):
+    from npc_dask.api import opening
+    from npc_dask.engine.running import passes
+
+    opened, planned = Mock(wraps=opening.open_source), Mock(wraps=passes.choose_route)
+    monkeypatch.setattr(opening, "open_source", opened)
+    monkeypatch.setattr(passes, "choose_route", planned)
+    pd.DataFrame({"sample": NAMES, "age": range(40)}).to_csv("l.csv", index=False)
+    run("estimate", store, "--labels", "l.csv", "--scores", "s.csv", "--loadings", "l.zarr")
+    assert (opened.call_count, planned.call_count) == (1, 2)
+
+
+def test_advice_is_in_flags_for_the_command(store):
+    assert "raise --max-components" in run("estimate", store, "--max-components", 0).stderr
+    assert "give --sample-dim as" in run("estimate", store, "--sample-dim", "z", status=2).stderr

@@ -87,5 +87,5 @@ def test_harmless_repeats_pass():
 def test_an_unknown_colour_lists_the_known():
     with pytest.raises(InputError, match=r"'colour'.*choose among 'age', 'sex'"):
         check_color("colour", ["age", "sex"])
-    with pytest.raises(InputError, match="--labels"):
+    with pytest.raises(InputError, match="labels="):
         check_color("age", [])

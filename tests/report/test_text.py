@@ -110,5 +110,5 @@ for attempt in (result.plot, result.to_html, lambda: __import__("npc_dask.sklear
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.count("n = 20 along") == 3
-    assert run.stdout.count('pip install "npc-dask[plot]"') == 2
-    assert run.stdout.count('pip install "npc-dask[sklearn]"') == 1
+    assert run.stdout.count("pip install matplotlib") == 2
+    assert run.stdout.count("pip install scikit-learn") == 1

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from npc_dask import analysis, compute_gram, estimate
+from npc_dask import compute_gram, estimate
 from npc_dask.errors import InputError, NpcWarning
+from npc_dask.stats import analysis
 from npc_dask.stats.analysis import check_settings, compare_gram, estimate_gram
 from npc_dask.stats.methods import METHODS
 

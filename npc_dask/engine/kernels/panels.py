@@ -9,7 +9,7 @@ import numpy as np
 
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Encoding
+from npc_dask.sources.decoding import unpack
 from npc_dask.support.boxes import Box, cut, piece_shape, shape_of, within
 
 
@@ -83,33 +83,11 @@ class Buffer:
         return copy
 
 
-def marks_in(dtype: np.dtype, encoding: Encoding) -> list[np.generic]:
-    """The marks for a gap that this type can hold, rounded as the stored ones were."""
-    if not encoding.missing or dtype.kind == "b":
-        return []
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            rounded = [(dtype.type(mark), mark) for mark in encoding.missing]
-        return [value for value, mark in rounded if np.isfinite(value) or np.isinf(mark)]
-    limits = np.iinfo(dtype)
-    held = [mark for mark in encoding.missing if limits.min <= mark <= limits.max]
-    return [dtype.type(mark) for mark in held if mark == int(mark)]
-
-
-def unpack(stored: np.ndarray, encoding: Encoding, buffer: Buffer) -> np.ndarray:
-    """The numbers that stored values stand for, in float64, with NaN in the gaps."""
-    values = buffer.copy_of(stored)
-    for mark in marks_in(stored.dtype, encoding):
-        np.copyto(values, np.nan, where=stored == mark)
-    if (encoding.scale, encoding.offset) != (1, 0):
-        values *= encoding.scale
-        values += encoding.offset
-    return values
-
-
 def decode(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> np.ndarray:
     """The values unpacked, normalised and transformed."""
-    values = unpack(stored, preparation.encoding, buffer)
+    values = unpack(
+        stored, preparation.encoding, buffer.shaped(stored.shape, is_by_feature(stored))
+    )
     if preparation.totals is not None:
         values /= preparation.totals[:, None]
     if preparation.transform == "log1p":

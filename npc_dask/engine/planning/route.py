@@ -94,17 +94,17 @@ def choose_route(
     wanted_room = [route.scratch for route in refused if route.peak <= machine.budget]
     where = " on each worker" if machine.workers else ""
     if wanted_room:
-        instead = f", or memory (--memory) of {size_text(min(with_room))}" if with_room else ""
+        instead = f", or memory= of {size_text(min(with_room))}" if with_room else ""
         raise InputError(
             f"This layout needs {size_text(min(wanted_room))} of scratch space{where}, and "
-            f"{size_text(machine.scratch_free)} is free: give scratch (--scratch) a folder with "
+            f"{size_text(machine.scratch_free)} is free: give scratch= a folder with "
             f"more room{instead}."
         )
     need = min(with_room or [route.peak for route in refused])
     cure = "use fewer samples" if 8 * demand.matrix_bytes > need else "store it in smaller chunks"
     raise InputError(
         f"This job needs a memory budget of {size_text(need)}{where}, and has "
-        f"{size_text(machine.budget)}: raise memory (--memory) to that, or {cure}."
+        f"{size_text(machine.budget)}: raise memory= to that, or {cure}."
     )
 
 

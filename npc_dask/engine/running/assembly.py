@@ -6,43 +6,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from npc_dask.api.gram import RESERVED_NAMES, Gram
-from npc_dask.api.opening import Pass
 from npc_dask.engine.kernels.kernel import TenthsKernel, TotalsKernel
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import LEFT_OUT
+from npc_dask.engine.running.passes import Passes
 from npc_dask.errors import InputError, listing
+from npc_dask.records.gram_record import RESERVED_NAMES, GramRecord, take_samples
 from npc_dask.records.origin import Origin
 from npc_dask.sources.base import Reader
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.matrices import double_center, symmetrize
 
 
-def gram_of(opened: Pass) -> Gram:
-    opened.job()  # refuse what cannot fit before any first pass
-    library_size = even_out(opened) if opened.options["normalize"] else None
-    sums = opened.run()
+def gram_of(passes: Passes) -> GramRecord:
+    passes.route()  # refuse what cannot fit before any first pass
+    library_size = even_out(passes) if passes.settings["normalize"] else None
+    sums = passes.run()
     left_out = {text: sums.counted(name) for name, text in LEFT_OUT.items() if sums.counted(name)}
-    _check_sums(sums, left_out, opened)
-    preparation, d = opened.preparation, sums.counted("features")
+    _check_sums(sums, left_out, passes)
+    preparation, d = passes.preparation, sums.counted("features")
     matrix = symmetrize(sums.arrays["matrix"])
     if preparation.center:
         double_center(matrix)
     matrix /= d
-    gram = Gram(
+    gram = GramRecord(
         matrix=matrix,
         n_features=d,
         n_constant=sums.counted("constant"),
-        samples=opened.samples.labels,
-        annotations=annotations_of(opened.samples),
-        origin=_origin(opened, left_out, library_size),
+        samples=passes.samples.labels,
+        annotations=annotations_of(passes.samples),
+        origin=_origin(passes, left_out, library_size),
         gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
         loudest=sums.arrays["loudest"],
         totals=preparation.totals,
         mask=preparation.mask,
         weights=preparation.weights,
     )
-    return gram if opened.samples.order is None else gram._take(opened.samples.order)
+    return gram if passes.samples.order is None else take_samples(gram, passes.samples.order)
 
 
 def annotations_of(samples: Samples) -> dict[str, np.ndarray]:
@@ -50,23 +50,27 @@ def annotations_of(samples: Samples) -> dict[str, np.ndarray]:
     return {name + "_" * (name in RESERVED_NAMES): values for name, values in found.items()}
 
 
-def even_out(opened: Pass) -> float:
+def even_out(passes: Passes) -> float:
     """Have later passes scale every sample to the median library size, and return that."""
-    totals = opened.run(TotalsKernel, mask=None, transform=None).arrays["totals"]
+    totals = passes.run(TotalsKernel, mask=None, transform=None).arrays["totals"]
     if not totals.all():
         raise InputError(
-            f"Sample {listing(np.array(opened.preparation.labels)[totals == 0])} has no counts, so "
-            "it cannot be normalised: leave it out with samples (--samples)."
+            f"Sample {listing(np.array(passes.preparation.labels)[totals == 0])} has no counts, so "
+            "it cannot be normalised: leave it out with samples=."
         )
     median = float(np.median(totals))
-    opened.preparation = replace(opened.preparation, totals=totals / median)
+    passes.preparation = replace(passes.preparation, totals=totals / median)
     return median
 
 
-def prefixes_of(opened: Pass) -> list[tuple[np.ndarray, int]]:
+def check_room_for_prefixes(passes: Passes) -> None:
+    passes.route(TenthsKernel.matrices)
+
+
+def prefixes_of(passes: Passes) -> list[tuple[np.ndarray, int]]:
     """Uncentred X Xᵀ and the number of features, for the first tenth, two tenths, and so on."""
-    sums = opened.run(TenthsKernel, center=False)
-    matrix, count, prefixes = np.zeros((opened.preparation.n,) * 2), 0, []
+    sums = passes.run(TenthsKernel, center=False)
+    matrix, count, prefixes = np.zeros((passes.preparation.n,) * 2), 0, []
     for tenth in range(TenthsKernel.matrices):
         matrix = matrix + sums.arrays.pop(f"matrix {tenth}", 0)
         count += sums.counted(f"features {tenth}")
@@ -74,13 +78,12 @@ def prefixes_of(opened: Pass) -> list[tuple[np.ndarray, int]]:
     return prefixes
 
 
-def _check_sums(sums: Sums, left_out: dict[str, int], opened: Pass) -> None:
-    d, labels = sums.counted("features"), np.array(opened.preparation.labels)
-    dropped = sums.counted("gappy") if opened.preparation.missing == "drop" else 0
+def _check_sums(sums: Sums, left_out: dict[str, int], passes: Passes) -> None:
+    d, labels = sums.counted("features"), np.array(passes.preparation.labels)
+    dropped = sums.counted("gappy") if passes.preparation.missing == "drop" else 0
     if d + dropped and (empty := sums.arrays["gaps"] >= d + dropped).any():
         raise InputError(
-            f"Sample {listing(labels[empty])} is missing everywhere: leave it out with samples "
-            "(--samples)."
+            f"Sample {listing(labels[empty])} is missing everywhere: leave it out with samples=."
         )
     if not d:
         reasons = ", ".join(f"{count:,} {text}" for text, count in left_out.items())
@@ -91,8 +94,8 @@ def _check_sums(sums: Sums, left_out: dict[str, int], opened: Pass) -> None:
         raise InputError("The data's squares overflow float64: divide them by a large constant.")
 
 
-def _origin(opened: Pass, left_out: dict[str, int], library_size: float | None) -> Origin:
-    samples, source = opened.samples, opened.samples.source
+def _origin(passes: Passes, left_out: dict[str, int], library_size: float | None) -> Origin:
+    samples, source = passes.samples, passes.samples.source
     notes, doubts = list(source.notes), list(source.warnings)
     absent = source.data.absent_chunks() if isinstance(source.data, Reader) else 0
     if absent is None:
@@ -112,6 +115,6 @@ def _origin(opened: Pass, left_out: dict[str, int], library_size: float | None) 
         left_out=left_out,
         notes=notes,
         warnings=doubts,
-        settings=opened.settings(),
+        settings=passes.settings,
         library_size=library_size,
     )

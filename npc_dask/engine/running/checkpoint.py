@@ -172,11 +172,11 @@ class Checkpoint:
     def _refusal(self, difference: str) -> InputError:
         return InputError(
             f"The checkpoint in {self.folder} is of another job, because {difference}: give "
-            "checkpoint (--checkpoint) another folder, or delete this one to start again."
+            "checkpoint= another folder, or delete this one to start again."
         )
 
     def _unwritable(self, error: OSError) -> InputError:
         return InputError(
-            f"Cannot write the checkpoint in {self.folder} ({error.strerror}): give checkpoint "
-            "(--checkpoint) a writable folder with room."
+            f"Cannot write the checkpoint in {self.folder} ({error.strerror}): give checkpoint= "
+            "a writable folder with room."
         )

@@ -110,7 +110,7 @@ class Stage:
     def _fail(self, error: OSError) -> NoReturn:
         raise InputError(
             f"Scratch space in {self.folder} failed ({error.strerror or error}): make room there, "
-            "or give scratch (--scratch) another folder."
+            "or give scratch= another folder."
         ) from None
 
 

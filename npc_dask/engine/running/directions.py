@@ -13,6 +13,7 @@ from npc_dask.engine.kernels.floats import prepare
 from npc_dask.engine.kernels.panels import Buffer
 from npc_dask.engine.running.columns import Held, Stage
 from npc_dask.engine.running.graph import Graph
+from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.tasks import Job, panels
 from npc_dask.support.boxes import shape_of, within
 
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
 EXTRA_ROWS = 2
 
 
-def directions(job: Job, array: da.Array | None, combinations: np.ndarray) -> da.Array:
+def directions(passes: Passes, combinations: np.ndarray) -> da.Array:
     """``combinations @ X``, then a row of means and one of scales; NaN for features left out."""
     import dask.array as da
 
-    graph, tiling = Graph(job, array), job.route.tiling
+    job = passes.job(passes.route(0, output_per_feature=8 * (len(combinations) + EXTRA_ROWS)))
+    graph, tiling = Graph(job, passes.array), job.route.tiling
     shared = graph.add("combinations", 0, np.asarray, combinations)
     lengths = tiling.tile_lengths()
     edges = [list(itertools.accumulate(along, initial=0)) for along in lengths]

@@ -8,13 +8,12 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import dask.config
 import dask.local
 from dask.task_spec import Task, TaskRef
 
-from npc_dask.clusters.workers import result_of
 from npc_dask.engine.kernels.blas import one_blas_thread
 from npc_dask.engine.kernels.kernel import Kernel
 from npc_dask.engine.kernels.sums import Sums
@@ -26,7 +25,7 @@ from npc_dask.errors import NpcError
 
 if TYPE_CHECKING:
     import dask.array as da
-    from distributed import Client
+    from distributed import Client, Future
 
 MOST_SUMS_FETCHED = 128
 FAN_IN = 4
@@ -35,11 +34,19 @@ Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
 
 
+class Cluster(Protocol):
+    """Workers, and whoever watches over them."""
+
+    client: Client
+
+    def result_of(self, future: Future) -> Any: ...
+
+
 def execute(
     job: Job,
     kernel: type[Kernel],
     array: da.Array | None,
-    client: Client | None,
+    cluster: Cluster | None,
     checkpoint: Checkpoint | None,
     progress: Progress,
 ) -> Sums:
@@ -51,10 +58,10 @@ def execute(
         tasks = split_into_tasks(job.route, todo, is_dask=array is not None)
         graph = Graph(job, array)
         try:
-            if client is None:
+            if cluster is None:
                 _run_locally(graph, kernel, tasks, ledger)
             else:
-                _run_on_cluster(graph, kernel, tasks, ledger, client)
+                _run_on_cluster(graph, kernel, tasks, ledger, cluster)
         finally:
             if checkpoint:
                 checkpoint.flush()
@@ -149,7 +156,7 @@ def _local_scheduler(pool: ThreadPoolExecutor, at_once: int) -> Callable[..., An
 
 
 def _run_on_cluster(
-    graph: Graph, kernel: type[Kernel], tasks: Sequence[range], ledger: _Ledger, client: Client
+    graph: Graph, kernel: type[Kernel], tasks: Sequence[range], ledger: _Ledger, cluster: Cluster
 ) -> None:
     groups = _groups(tasks, sections(graph.job.route.tiling))
     keys = []
@@ -173,14 +180,15 @@ def _run_on_cluster(
                 "order", index, first, None, graph.add("done", index, first, None, parts[0]), *order
             )
         ]
-    *futures, chain = client.get(graph.nodes, [*keys, order[0].key], sync=False)
+    *futures, chain = cluster.client.get(graph.nodes, [*keys, order[0].key], sync=False)
     # Ranks are given on arrival. If the chain stayed, losing a worker would rerun all of it.
     chain.release()
     waiting = deque(futures)
     del futures
     try:
         for index, group in enumerate(groups):
-            ledger.add(index, range(group[0].start, group[-1].stop), result_of(waiting[0], client))
+            sums = cluster.result_of(waiting[0])
+            ledger.add(index, range(group[0].start, group[-1].stop), sums)
             waiting.popleft().release()
     finally:
         for future in waiting:

@@ -1,4 +1,4 @@
-"""What a pass has to work with: threads, memory and scratch space, here or on a cluster."""
+"""What a pass has to work with: threads, memory and scratch space."""
 
 from __future__ import annotations
 
@@ -6,16 +6,11 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from npc_dask.engine.planning.route import Machine
 from npc_dask.errors import InputError
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 SHARE_OF_AVAILABLE = 0.8
-SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
 
 
 def this_machine(threads: int | None, budget: int | None, scratch: str | None) -> Machine:
@@ -24,23 +19,6 @@ def this_machine(threads: int | None, budget: int | None, scratch: str | None) -
 
     threads = threads or dask.config.get("num_workers", None) or cpu_count()
     return Machine(threads, budget or default_budget(), scratch_room(scratch))
-
-
-def cluster_machine(client: Client, budget: int | None, scratch: str | None) -> Machine:
-    """The workers, each taken to be as tight as the one with the least memory a thread."""
-    rooms = client.run(scratch_room, scratch)
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    sizes = [
-        (
-            worker["nthreads"],
-            budget
-            or int(SHARE_OF_WORKER_LIMIT * (worker["memory_limit"] or 0))
-            or default_budget(),
-        )
-        for worker in workers
-    ]
-    threads, tightest = min(sizes, key=lambda size: size[1] / size[0])
-    return Machine(threads, tightest, min(rooms.values()), len(sizes))
 
 
 def default_budget() -> int:

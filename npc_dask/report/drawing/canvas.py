@@ -25,7 +25,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 def new_figure(size: tuple[float, float] = PANEL_SIZE) -> Figure:
     """A figure that pyplot knows, so that notebooks and ``plt.show()`` show it."""
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    pyplot = require("matplotlib.pyplot", "Plotting")
     return pyplot.figure(figsize=size, layout="constrained")
 
 

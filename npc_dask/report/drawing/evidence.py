@@ -10,19 +10,20 @@ import numpy as np
 from npc_dask.report import text
 from npc_dask.report.drawing import canvas
 from npc_dask.report.drawing.canvas import COLORS, GREY, LITERAL, PALE
+from npc_dask.stats import stability
 from npc_dask.support.labels import label_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from npc_dask.api.result import Result
+    from npc_dask.records.result_record import ResultRecord
 
 # With more samples, each further triples test takes too long for a plot to wait on.
 MAX_SAMPLES_TO_SEARCH = 500
 
 
-def overview(result: Result, *, k: int | None = None) -> Figure:
+def overview(result: ResultRecord, *, k: int | None = None) -> Figure:
     """The p-values, the scree plot, and the residual lengths at 0 and at `k`.
 
     This is Figure 1 of Jung, Lee & Ahn (2018). `k` is the count, or 1 where that is 0.
@@ -39,11 +40,11 @@ def overview(result: Result, *, k: int | None = None) -> Figure:
     return figure
 
 
-def compared_k(result: Result) -> int:
+def compared_k(result: ResultRecord) -> int:
     return max(result.n_components, 1)
 
 
-def p_values(result: Result, *, ax: Axes | None = None) -> Axes:
+def p_values(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
     """Each test's p-value against k. A test's count is its first k above alpha."""
     ax = canvas.axes_for(ax)
     lines = []
@@ -69,7 +70,7 @@ def p_values(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def scree(result: Result, *, ax: Axes | None = None) -> Axes:
+def scree(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
     """The leading eigenvalues, with those of the counted components filled."""
     ax = canvas.axes_for(ax)
     everything, count = result.eigenvalues, result.n_components
@@ -95,7 +96,7 @@ def scree(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def residual_lengths(result: Result, k: int | None = None, *, ax: Axes | None = None) -> Axes:
+def residual_lengths(result: ResultRecord, k: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The samples' residual lengths after `k` components (by default the count).
 
     They are drawn as a density with a jittered dot for each sample. A tail to the right is what
@@ -127,7 +128,7 @@ def residual_lengths(result: Result, k: int | None = None, *, ax: Axes | None = 
 
 
 def count_by_alpha(
-    result: Result,
+    result: ResultRecord,
     *,
     ax: Axes | None = None,
     alphas: Iterable[float] | None = None,
@@ -138,12 +139,10 @@ def count_by_alpha(
     Above 500 samples, and unless `alphas` or `rivals` is given, no further test is run: each
     line ends where the result's own p-values do.
     """
-    from npc_dask.stats.stability import ALPHAS
-
-    levels = sorted({*ALPHAS, result.alpha}) if alphas is None else alphas
-    is_cheap = result.n_samples <= MAX_SAMPLES_TO_SEARCH or result._noise_free
+    levels = sorted({*stability.ALPHAS, result.alpha}) if alphas is None else alphas
+    is_cheap = result.n_samples <= MAX_SAMPLES_TO_SEARCH or result.is_noise_free
     if is_cheap or rivals or alphas is not None:
-        table = result.count_by_alpha(levels, rivals=rivals).sort_index()
+        table = stability.count_by_alpha(result, levels, rivals).sort_index()
         levels, counts = table.index, {name: table[name].to_numpy() for name in table}
     else:
         counts = {name: _known_counts(p, levels) for name, p in result.p_values.items()}
@@ -162,7 +161,7 @@ def count_by_alpha(
     return ax
 
 
-def count_by_variance(result: Result, *, ax: Axes | None = None) -> Axes:
+def count_by_variance(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
     """The fewest components that hold a share of the variance, against that share."""
     ax = canvas.axes_for(ax)
     shares = 100 * np.cumsum([0, *result.eigenvalues]) / text.total_variance(result)
@@ -197,7 +196,7 @@ def _line_style(index: int, n_points: int) -> dict[str, Any]:
     }
 
 
-def _mark_count(ax: Axes, result: Result, where: float) -> None:
+def _mark_count(ax: Axes, result: ResultRecord, where: float) -> None:
     ax.axvline(where, color=GREY, linestyle=":", linewidth=1.2, zorder=1)
     words = f"count {'≥' if result.is_lower_bound else '='} {result.n_components:,}"
     ax.annotate(
@@ -236,7 +235,7 @@ def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return grid, density / density.max()
 
 
-def _name_outlier(ax: Axes, result: Result, lengths: np.ndarray, heights: np.ndarray) -> None:
+def _name_outlier(ax: Axes, result: ResultRecord, lengths: np.ndarray, heights: np.ndarray) -> None:
     low, high = np.percentile(lengths, [25, 75])
     longest = int(np.argmax(lengths))
     if lengths[longest] > high + 3 * (high - low):

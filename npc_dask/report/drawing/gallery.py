@@ -14,8 +14,7 @@ import numpy as np
 
 from npc_dask.errors import require
 from npc_dask.report.annotations import SAMPLE, is_blank
-from npc_dask.report.drawing import canvas, scatter
-from npc_dask.report.drawing import evidence as plots
+from npc_dask.report.drawing import canvas, evidence, scatter
 from npc_dask.report.drawing.maps import preview
 from npc_dask.report.notebook import as_text
 
@@ -23,34 +22,34 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from npc_dask.api.result import Result
+    from npc_dask.records.result_record import ResultRecord
 
 
 def check_drawing() -> None:
-    require("matplotlib", "plot", "The report")
+    require("matplotlib", "The report")
 
 
-def evidence_figures(result: Result) -> str:
-    k = plots.compared_k(result)
+def evidence_figures(result: ResultRecord) -> str:
+    k = evidence.compared_k(result)
     firm = "A count that holds over a wide range of alpha is a firm one."
-    if result.n_samples > plots.MAX_SAMPLES_TO_SEARCH:
+    if result.n_samples > evidence.MAX_SAMPLES_TO_SEARCH:
         firm += " A line ends where it would need more k than were tested."
     panels: dict[str, Callable[..., Any]] = {
-        "Each test's count is its first k with a p-value above alpha, ringed.": plots.p_values,
-        "The scree plot. Components of noise form a smooth tail.": plots.scree,
+        "Each test's count is its first k with a p-value above alpha, ringed.": evidence.p_values,
+        "The scree plot. Components of noise form a smooth tail.": evidence.scree,
         "Each dot is a sample. A tail to the right means that components remain.": partial(
-            plots.residual_lengths, k=0
+            evidence.residual_lengths, k=0
         ),
         f"The same at k = {k:,}. Noise alone leaves no tail to the right.": partial(
-            plots.residual_lengths, k=k
+            evidence.residual_lengths, k=k
         ),
-        firm: plots.count_by_alpha,
-        "What a threshold on the variance would keep instead.": plots.count_by_variance,
+        firm: evidence.count_by_alpha,
+        "What a threshold on the variance would keep instead.": evidence.count_by_variance,
     }
     return _grid([_panel(plot, result, canvas.PANEL_SIZE, words) for words, plot in panels.items()])
 
 
-def score_figures(result: Result, color: str | None) -> str:
+def score_figures(result: ResultRecord, color: str | None) -> str:
     color = _telling_annotation(result) if color is None else color
     key = {None: "", SAMPLE: ", coloured by its label"}.get(color, f", coloured by {color}")
     pairs = [(1, 2)]
@@ -82,7 +81,7 @@ def loading_figures(loadings: xr.DataArray) -> str:
     return f"<p>{as_text(words)}</p>{_grid(images, 'grid small' if is_small else 'grid')}"
 
 
-def _telling_annotation(result: Result) -> str | None:
+def _telling_annotation(result: ResultRecord) -> str | None:
     """The first annotation that sorts the samples into groups; failing that, a scale."""
     scales = [SAMPLE] if result.samples.dtype.kind == "M" else []
     for name, values in result.annotations.items():
@@ -99,7 +98,7 @@ def _grid(figures: list[str], kind: str = "grid") -> str:
 
 
 def _panel(
-    plot: Callable[..., Any], result: Result, size: tuple[float, float], caption: str
+    plot: Callable[..., Any], result: ResultRecord, size: tuple[float, float], caption: str
 ) -> str:
     image = _image(lambda figure: plot(result, ax=figure.add_subplot()), size, caption)
     return f"<figure>{image}<figcaption>{as_text(caption)}</figcaption></figure>"

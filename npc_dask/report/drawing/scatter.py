@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from npc_dask.api.result import Result
+    from npc_dask.records.result_record import ResultRecord
 
 SIZE = (5.8, 4.0)
 MAX_CATEGORIES = 28
@@ -35,7 +35,7 @@ MAX_CODES = 12
 
 
 def scores(
-    result: Result,
+    result: ResultRecord,
     *,
     ax: Axes | None = None,
     components: tuple[int, int] = (1, 2),
@@ -68,7 +68,7 @@ def is_scale(values: np.ndarray) -> bool:
 
 
 def _color_values(
-    result: Result, color: Any, labels: pd.DataFrame | None
+    result: ResultRecord, color: Any, labels: pd.DataFrame | None
 ) -> tuple[str, np.ndarray | None]:
     import pandas as pd
 
@@ -89,7 +89,7 @@ def _color_values(
     return canvas.short(getattr(color, "name", None) or ""), plain_values(color)
 
 
-def _coordinates(result: Result, components: Any) -> tuple[np.ndarray, list[str]]:
+def _coordinates(result: ResultRecord, components: Any) -> tuple[np.ndarray, list[str]]:
     values, total = result.eigenvalues, text.total_variance(result)
     numbers = np.ravel(components).tolist()
     alone = len(values) == 1 and numbers == [1, 2]
@@ -101,7 +101,7 @@ def _coordinates(result: Result, components: Any) -> tuple[np.ndarray, list[str]
         raise InputError(
             f"components is {components!r}: give two numbers from 1 to {len(values):,}."
         )
-    points = result._scores(max(numbers))[:, np.subtract(numbers, 1)]
+    points = result.first_scores(max(numbers))[:, np.subtract(numbers, 1)]
     titles = [
         f"PC{number} ({values[number - 1] / total:.1%}"
         + (", beyond the count)" if number > result.n_components else ")")
