@@ -106,9 +106,17 @@ class Request:
     """What the user said about which array to open."""
 
     variable: str | None = None
-    sample_dim: str | int | None = None
+    sample_dim: str | int | tuple[str | int, ...] | None = None
     level: int | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    missing_value: tuple[float, ...] = ()
+    """Codes for gaps that the file does not declare."""
+    samples: Any = None
+    """The user's `samples`, for readers that can use a pattern. They are selected later."""
+    memory: int | None = None
+    """Bytes that a reader may hold while it opens a file."""
+    scratch: str | None = None
+    """A folder for readers that must spool."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,3 +148,5 @@ class Source:
     """Sentences for the summary, on what was skipped or assumed in reading."""
     warnings: tuple[str, ...] = ()
     """Sentences on why the data may have been misread, and what to do."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """What else the file says of the array, such as its units or an image's affine."""
