@@ -33,6 +33,8 @@ class Deliverables:
     report: str | None
     labels: str | None
     color: str | None
+    denoised: str | None = None
+    n_components: int | None = None
     overwrite: bool
     say: Callable[[str], None]
     table: pd.DataFrame | None = field(default=None, init=False)
