@@ -18,6 +18,8 @@ from npc_dask.records.result_record import ResultRecord
 from npc_dask.report.notebook import result_html
 from npc_dask.report.text import result_summary
 from npc_dask.stats.analysis import compare_gram
+from npc_dask.stats.methods import Counter
+from npc_dask.stats.recommending import recommend
 from npc_dask.stats.stability import count_by_alpha, subsample
 from npc_dask.stored.result_file import read_result, result_dataset, write_result
 from npc_dask.support.advice import spelled
@@ -33,6 +35,13 @@ class Result(ResultRecord):
     """How many components are real. Made by `estimate`, `estimate_from_scores` or `load_result`."""
 
     gram: Gram | None
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """A row for each component up to the top of `interval`: how large, how firm, and what."""
+        from npc_dask.stats.explaining import component_table
+
+        return component_table(self)
 
     def count_by_alpha(
         self, alphas: Iterable[float] | None = None, *, rivals: bool = False
@@ -64,6 +73,8 @@ class Result(ResultRecord):
         shown = max(self.n_components + 1, len(self.p_values["dagostino"]))
         return {
             "n_components": self.n_components,
+            "recommended": self.recommended,
+            "interval": list(self.interval),
             "method": self.method,
             "alpha": self.alpha,
             "max_components": self.max_components,
@@ -76,9 +87,9 @@ class Result(ResultRecord):
             "sample_dim": origin.sample_dim,
             "variable": origin.variable,
             "left_out": {reason: int(count) for reason, count in origin.left_out.items()},
-            "notes": list(map(spelled, origin.notes)),
+            "notes": list(map(spelled, [*origin.notes, *self.notes])),
             "p_values": {test: _plain(values) for test, values in self.p_values.items()},
-            "eigenvalues": _plain(self.spectrum.values[:shown]),
+            "eigenvalues": _plain(self.first_eigenvalues(shown)),
             "noise_variance": self.noise_variance,
             "inflation": _plain(self.inflation),
         }
@@ -146,7 +157,10 @@ def as_result(record: ResultRecord) -> Result:
 
 def load_result(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Result:
     """Read what `Result.save` or ``npc-dask estimate --output`` wrote. Nothing is estimated."""
-    return as_result(read_result(path, storage_options))
+    stored = read_result(path, storage_options)
+    evidence = stored["gram"] and stored["gram"].evidence
+    stored["recommendation"] = recommend(Counter(stored["spectrum"], evidence))
+    return as_result(ResultRecord(**stored))
 
 
 def _plain(values: np.ndarray) -> list[float | None]:

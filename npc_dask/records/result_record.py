@@ -1,13 +1,14 @@
 """The answer, with all that is needed to judge it, store it and go on from it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.records.gram_record import GramRecord
+from npc_dask.records.recommendation import Recommendation
 from npc_dask.records.spectrum import Spectrum
 
 LEFTOVER = "leftover_length"
@@ -39,12 +40,25 @@ class ResultRecord:
     """None for scores."""
     spectrum: Spectrum
     is_noise_free: bool
+    recommendation: Recommendation
+    notes: list[str] = field(default_factory=list)
+    """What the statistics did or saw that is no reason for doubt."""
     test: Callable[[np.ndarray], float] | None = None
     """The function behind `method`, if that is a test. It is not stored."""
 
     @property
     def n_samples(self) -> int:
         return len(self.samples)
+
+    @property
+    def recommended(self) -> int:
+        """The count to act on, whatever `method` is."""
+        return self.recommendation.count
+
+    @property
+    def interval(self) -> tuple[int, int]:
+        """The lowest and the highest count that the data support. They agree when it is firm."""
+        return self.recommendation.low, self.recommendation.high
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -64,7 +78,7 @@ class ResultRecord:
     @property
     def inflation(self) -> np.ndarray:
         """ρ_k: the factor by which noise stretches the scores of each kept component."""
-        values = self.spectrum.values[: self.n_components]
+        values = self.first_eigenvalues(self.n_components)
         signal = values - self.noise_variance
         return np.sqrt(values / np.where(signal > 0, signal, np.nan))
 
@@ -75,7 +89,11 @@ class ResultRecord:
             raise InputError(f"k is {k!r}: give a whole number from 0 to the rank, {rank:,}.")
         return self.spectrum.residual_lengths(k)
 
+    def first_eigenvalues(self, count: int) -> np.ndarray:
+        """The largest eigenvalues. With many samples, far cheaper than all of them."""
+        return self.spectrum.leading(count)[0].copy()
+
     def first_scores(self, count: int) -> np.ndarray:
         """Samples × any number of components."""
-        lengths = np.sqrt(self.spectrum.values[:count] * (self.n_features or 1))
-        return self.spectrum.vectors[:, :count] * lengths
+        values, vectors = self.spectrum.leading(count)
+        return vectors * np.sqrt(values * (self.n_features or 1))

@@ -35,6 +35,10 @@ class Spectrum:
     def rank(self) -> int:
         return len(self.values)
 
+    def leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first eigenvalues and eigenvectors: `count` of them, or all if there are fewer."""
+        return self.values[:count], self.vectors[:, :count]
+
     def residual_lengths(self, k: int) -> np.ndarray:
         """R(k), summed from the tail: subtracting from the diagonal loses the small values."""
         tail = self.vectors[:, k:]
@@ -69,6 +73,8 @@ class Evidence:
     """How many of each sample's values were missing and filled with the feature's mean."""
     loudest: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """Samples × at most 256 columns of X: those with the largest sums of squares, largest first."""
+    removed: np.ndarray | None = None
+    """An orthonormal basis, as columns, of all that was regressed out, the mean included."""
 
     @property
     def n_samples(self) -> int:

@@ -17,6 +17,7 @@ from npc_dask.stats.methods import METHODS, Counter, NotAvailableError
 from npc_dask.stats.paper.search import Count, check_alpha
 from npc_dask.stats.paper.skewness import MIN_SAMPLES, TESTS, Test
 from npc_dask.stats.rank import check_single_precision, is_centered
+from npc_dask.stats.recommending import recommend
 from npc_dask.stats.rivals import Prefixes
 
 if TYPE_CHECKING:
@@ -136,6 +137,7 @@ def conclude(
         noise_variance=_noise_variance(counter, count.value),
         spectrum=counter.spectrum,
         is_noise_free=counter.rank.exact is not None,
+        recommendation=recommend(counter),
         test=counter.tests.get(name),
         **about,
     )

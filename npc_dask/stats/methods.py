@@ -26,6 +26,7 @@ METHODS = (
     "gavish_donoho",
     "variance",
     "elbow",
+    "auto",
 )
 
 
@@ -69,7 +70,7 @@ class Counter:
             value = self.rank.exact
         elif method in self.tests:
             return self.search(method).count(alpha)
-        elif method == "robust":
+        elif method in ("robust", "auto"):
             value = self.robust.count
         elif method == "leek":
             value = leek(self._ten_prefixes())

@@ -77,7 +77,8 @@ def write_result(result: ResultRecord, path: PathLike, *, overwrite: bool) -> No
     save_dataset(dataset, path, KIND, FORMAT_VERSION, overwrite=overwrite)
 
 
-def read_result(path: PathLike, storage_options: Mapping[str, Any] | None) -> ResultRecord:
+def read_result(path: PathLike, storage_options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The fields of a `ResultRecord`. Version 1 stored no recommendation."""
     dataset = load_dataset(path, {KIND: FORMAT_VERSION}, storage_options)
     attrs, values = dataset.attrs, dataset["eigenvalue"].to_numpy()
     optional = {
@@ -86,7 +87,7 @@ def read_result(path: PathLike, storage_options: Mapping[str, Any] | None) -> Re
     vectors = dataset["scores"].to_numpy() / np.sqrt(values * optional.get("n_features", 1))
     leftover = dataset[LEFTOVER].to_numpy() if LEFTOVER in dataset.data_vars else None
     tests = map(str, dataset["test"].to_numpy())
-    return ResultRecord(
+    return dict(
         n_components=int(attrs["n_components"]),
         method=attrs["method"],
         alpha=float(attrs["alpha"]),
