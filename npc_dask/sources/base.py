@@ -5,9 +5,11 @@ from __future__ import annotations
 import time
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cache, cached_property
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -21,10 +23,28 @@ if TYPE_CHECKING:
 RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 
+Marks = Callable[[Box | None], Sequence[str] | None]
+"""For a box (None: the whole), texts that change when its values do. None if nothing tells."""
+
+
+class Storage(Protocol):
+    """Where values lie in the end: a file (its `Location`), a Zarr or HDF5 array, `InMemory`."""
+
+    def check(self) -> None:
+        """Raise if this machine cannot see the data."""
+
+    def absent_chunks(self) -> int | None:
+        """How many chunks are not there, and read as the fill value; None if unknown."""
+
+    def marks(self) -> Marks:
+        """A record of the present state, taken without reading the data where that can be."""
+
+
 class Reader(ABC):
     """Reads boxes of one array, from several threads at once.
 
     It is pickled to reach a cluster's workers, so it holds absolute paths, never open handles.
+    It says what it rests on; checks, absent chunks and checkpoints' stamps follow from that.
     """
 
     workspace: float = 2.0
@@ -33,12 +53,6 @@ class Reader(ABC):
     overread: float = 1.0
     """Bytes decoded for each byte yielded, where chunks hold more than was selected."""
 
-    scatters_memory: bool = False
-    """True when it decodes in a library's own threads, each of which keeps what it frees."""
-
-    in_memory: bool = False
-    """True when the reader holds the values itself, so that workers must be sent them."""
-
     @abstractmethod
     def read(self, box: Box) -> np.ndarray:
         """The values in the box, in any memory order. Callers never write to them.
@@ -46,16 +60,111 @@ class Reader(ABC):
         A damaged file raises an NpcError that names it; a fault that may pass, an OSError.
         """
 
-    @abstractmethod
-    def stamp(self, box: Box) -> str:
-        """Text that changes when the box's values do, for checkpoints: see `file_stamp`."""
+    def rests_on(self) -> Iterable[Reader | Storage]:
+        """Every reader and every storage that values come from."""
+        return [_Transitional(self)]
 
-    def check(self) -> None:  # noqa: B027 - readers without files have nothing to check
+    def touches(self, box: Box) -> Iterable[tuple[Reader | Storage, Box | None]]:
+        """Those of them that one box needs, each with its own box, or None for the whole of it.
+
+        Narrowing this lets a checkpoint outlive the repair of data that it has not yet used.
+        """
+        return [(p, box if isinstance(p, _Transitional) else None) for p in self.rests_on()]
+
+    @cached_property
+    def in_memory(self) -> bool:
+        """True when the reader holds the values itself, so that workers must be sent them."""
+        return any(getattr(part, "in_memory", False) for part in self.rests_on())
+
+    @cached_property
+    def scatters_memory(self) -> bool:
+        """True when it decodes in a library's own threads, each of which keeps what it frees."""
+        return any(getattr(part, "scatters_memory", False) for part in self.rests_on())
+
+    def storages(self) -> list[Storage]:
+        """All that lies beneath, each once."""
+        parts = list(self.rests_on())
+        if not any(isinstance(part, _Transitional) for part in parts):
+            _must_be_declared(self, parts)
+        nested = (part.storages() if isinstance(part, Reader) else [part] for part in parts)
+        return list(dict.fromkeys(chain.from_iterable(nested)))
+
+    def check(self) -> None:
         """Raise if this machine cannot see the data. Each worker calls it before the pass."""
+        for storage in self.storages():
+            storage.check()
 
     def absent_chunks(self) -> int | None:
-        """How many chunks were never written and read as the fill value; None if unknown."""
+        """How many chunks are not there, and read as the fill value; None if unknown."""
+        counts = [storage.absent_chunks() for storage in self.storages()]
+        return sum(filter(None, counts)) or (None if None in counts else 0)
+
+    def stamp(self, box: Box) -> str:
+        from npc_dask.sources.stamps import Stamps
+
+        return Stamps(self).of_version_1(box)
+
+
+def _must_be_declared(reader: Reader, parts: Sequence[Reader | Storage]) -> None:
+    """A reader that forgot a part would lose its chunks unnoticed, so it does not run at all."""
+    declared = {id(part) for part in parts}
+    forgotten = [
+        name
+        for name, value in vars(reader).items()
+        for held in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(held, Reader) and id(held) not in declared
+    ]
+    if forgotten or not parts:
+        what = forgotten[0] if forgotten else "any storage"
+        raise TypeError(f"{type(reader).__name__}.rests_on() does not name {what}.")
+
+
+@dataclass(eq=False)
+class _Transitional:
+    reader: Any
+
+    def _own(self, name: str) -> bool:
+        return getattr(type(self.reader), name) is not getattr(Reader, name)
+
+    def check(self) -> None:
+        if self._own("check"):
+            self.reader.check()
+
+    def absent_chunks(self) -> int | None:
+        return self.reader.absent_chunks() if self._own("absent_chunks") else 0
+
+    def marks(self) -> Marks:
+        return lambda box: [self.reader.stamp(box)] if box and self._own("stamp") else None
+
+    def __hash__(self) -> int:
+        return id(self.reader)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Transitional) and other.reader is self.reader
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """An array that a reader holds itself, and that is stamped by its values."""
+
+    values: Any
+    in_memory = True
+
+    def check(self) -> None:
+        """It travels with its reader."""
+
+    def absent_chunks(self) -> int:
         return 0
+
+    def marks(self) -> Marks:
+        whole = cache(lambda: [content_stamp(unmasked(self.values))])
+        return lambda box: whole() if box is None else [content_stamp(unmasked(self.values[box]))]
+
+    def __hash__(self) -> int:
+        return id(self.values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, InMemory) and other.values is self.values
 
 
 def with_retries(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from npc_dask.errors import InputError, NpcError, PathError
-from npc_dask.sources.base import Reader, Request
-from npc_dask.sources.files.locations import Location, file_stamp
-from npc_dask.support.boxes import Box
+from npc_dask.sources.base import Reader, Request, Storage
+from npc_dask.sources.files.locations import Location
 
 _PASSING_FAULTS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.EMFILE}
 
@@ -26,11 +25,8 @@ class FileReader(Reader):
 
     location: Location
 
-    def stamp(self, box: Box) -> str:
-        return file_stamp(self.location)
-
-    def check(self) -> None:
-        self.location.must_exist()
+    def rests_on(self) -> Iterable[Reader | Storage]:
+        return [self.location]
 
 
 @dataclass

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,20 @@ class Location:
                 ) from None
             return
         raise PathError(f"There is no file or folder at {self}: check the path.")
+
+    def check(self) -> None:
+        self.must_exist()
+
+    def absent_chunks(self) -> int:
+        """None of a plain file can be absent: one that ends too soon is refused as it is read."""
+        return 0
+
+    def marks(self) -> Callable[[object], list[str] | None]:
+        stamp = file_stamp(self)
+        return lambda box: None if stamp.endswith("@") else [stamp]
+
+    def __hash__(self) -> int:
+        return hash(self.path)
 
     def read_json(self, name: str) -> dict[str, Any]:
         system, path = (self / name).filesystem()

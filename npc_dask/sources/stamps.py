@@ -1,0 +1,43 @@
+"""What a checkpoint notes of the data behind its sums, so that it sees any later change."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+
+from npc_dask.sources.base import Reader, Storage
+from npc_dask.support.boxes import Box
+
+_MARKS_IN_VERSION_1 = 64
+
+
+class Stamps:
+    """The state of every file and chunk beneath a reader.
+
+    Make it before reading: what is replaced during the pass then differs on resuming.
+    """
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._marks = {storage: storage.marks() for storage in reader.storages()}
+        self.unchecked: dict[str, None] = {}
+        """The names of the storages met so far in which a change would not show."""
+
+    def of(self, box: Box) -> str:
+        """A digest that changes when any file or chunk that the box rests on does."""
+        marks = ";".join(",".join(found) for found in self._beneath(self._reader, box))
+        return hashlib.blake2b(marks.encode(), digest_size=12).hexdigest()
+
+    def of_version_1(self, box: Box) -> str:
+        """The text whose CRC-32 the first checkpoints hold. It covers a box's first chunks only."""
+        found = self._beneath(self._reader, box)
+        return ";".join(",".join(marks[:_MARKS_IN_VERSION_1]) for marks in found)
+
+    def _beneath(self, part: Reader | Storage, box: Box | None) -> list[Sequence[str]]:
+        if isinstance(part, Reader):
+            inner = [(one, None) for one in part.rests_on()] if box is None else part.touches(box)
+            return [marks for pair in inner for marks in self._beneath(*pair)]
+        marks = self._marks[part](box)
+        if marks is None:
+            self.unchecked[str(part)] = None
+        return [marks or ()]
