@@ -1,10 +1,41 @@
-"""From values as they are stored to the numbers that they stand for."""
+"""From values as they are stored to the numbers that they stand for: gaps and packing.
+
+The rules are those of the CF conventions and the NetCDF user guide, which other formats borrow.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+
+from npc_dask.errors import InputError
+
+ANY_VALUE = (-math.inf, math.inf)
+
+# CF's names come first. The others are those of GDAL, rioxarray and NASA's HDF5 products.
+_GAP_NAMES = (
+    *("_FillValue", "missing_value", "fmissing_value", "nodata", "nodatavals", "_NoDataValue"),
+    *("NoDataValue", "FillValue", "MissingValue", "CodeMissingValue"),
+)
+_PACKING_NAMES = (("scale_factor", "add_offset"), ("ScaleFactor", "Offset"), ("Slope", "Intercept"))
+RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
+
+# Bytes have none: the user guide takes all of their few values for data.
+_NETCDF_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
 
 
 @dataclass(frozen=True)
@@ -14,19 +45,49 @@ class Encoding:
     missing: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
+    valid: tuple[float, float] = ANY_VALUE
+    """The least and the greatest stored value that is no gap."""
+    units: str | None = field(default=None, compare=False)
+    """Of the numbers. Files are joined only in one unit."""
+    suspects: tuple[float, ...] = field(default=(), compare=False)
+    """Stored values that are read as numbers, though the file may mean gaps by them."""
+
+    def with_gaps(self, marks: Iterable[float]) -> Encoding:
+        """Also with gaps wherever one of these values is stored."""
+        numbers = {mark for mark in (*self.missing, *marks) if not math.isnan(mark)}
+        return replace(self, missing=tuple(sorted(numbers)))
 
 
 def marks_in(dtype: np.dtype, encoding: Encoding) -> list[np.generic]:
     """The marks for a gap that this type can hold, rounded as the stored ones were."""
-    if not encoding.missing or dtype.kind == "b":
+    if not encoding.missing:
         return []
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             rounded = [(dtype.type(mark), mark) for mark in encoding.missing]
-        return [value for value, mark in rounded if np.isfinite(value) or np.isinf(mark)]
-    limits = np.iinfo(dtype)
-    held = [mark for mark in encoding.missing if limits.min <= mark <= limits.max]
-    return [dtype.type(mark) for mark in held if mark == int(mark)]
+        # Doubles that were once singles hold a mark such as 1e20 as a single rounds it.
+        rounded += [(dtype.type(_as_single(mark)), mark) for _, mark in rounded]
+        return list({value: 0 for value, mark in rounded if np.isfinite(value) or math.isinf(mark)})
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return [dtype.type(m) for m in encoding.missing if low <= m <= high and m == int(m)]
+
+
+def gaps_in(
+    stored: np.ndarray, encoding: Encoding, span: tuple[float, float] = ANY_VALUE
+) -> np.ndarray | None:
+    """True where a stored value is a mark or is not valid. None if none can be. NaN is not seen.
+
+    `span`, the least and the greatest of the values if they are known, spares comparisons.
+    """
+    marks: list[Any] = marks_in(stored.dtype, encoding)
+    tests = [(np.equal, mark) for mark in marks if span[0] <= mark.item() <= span[1]]
+    least, greatest = encoding.valid
+    if least > span[0]:
+        tests.append((np.less, _bound(least, stored.dtype, math.ceil)))  # type: ignore[arg-type]
+    if greatest < span[1]:
+        tests.append((np.greater, _bound(greatest, stored.dtype, math.floor)))  # type: ignore[arg-type]
+    found = (compare(stored, value) for compare, value in tests)
+    return functools.reduce(np.logical_or, found) if tests else None
 
 
 def unpack(stored: np.ndarray, encoding: Encoding, out: np.ndarray | None = None) -> np.ndarray:
@@ -36,9 +97,114 @@ def unpack(stored: np.ndarray, encoding: Encoding, out: np.ndarray | None = None
     """
     values = np.empty_like(stored, np.float64) if out is None else out
     np.copyto(values, stored)
-    for mark in marks_in(stored.dtype, encoding):
-        np.copyto(values, np.nan, where=stored == mark)
+    if (gaps := gaps_in(stored, encoding)) is not None:
+        np.copyto(values, np.nan, where=gaps)
     if (encoding.scale, encoding.offset) != (1, 0):
         values *= encoding.scale
         values += encoding.offset
     return values
+
+
+def netcdf_fill(dtype: np.dtype) -> dict[str, float]:
+    """The attribute that a NetCDF variable has unless it says otherwise."""
+    fill = _NETCDF_FILLS.get(f"{dtype.kind}{dtype.itemsize}")
+    return {} if fill is None else {"_FillValue": fill}
+
+
+def meant_dtype(attrs: Mapping[str, Any], dtype: np.dtype) -> np.dtype:
+    """Classic NetCDF keeps unsigned integers in signed ones, and OPeNDAP does the reverse."""
+    kind = {"true": "u", "false": "i"}.get(_text(attrs.get("_Unsigned")).lower())
+    if kind is None or dtype.kind not in "iu":
+        return dtype
+    return np.dtype(dtype.str.replace(dtype.kind, kind))
+
+
+def declared_encoding(attrs: Mapping[str, Any], dtype: np.dtype) -> Encoding:
+    """What a variable's attributes say about values that are stored in `dtype`.
+
+    It applies to those values once they are viewed as `meant_dtype`.
+    """
+    meant = meant_dtype(attrs, dtype)
+
+    def as_meant(value: float) -> float:
+        if meant == dtype or not math.isfinite(value) or value != int(value):
+            return value
+        whole, half = 256**dtype.itemsize, 256**dtype.itemsize // 2
+        if not -half <= value < whole:
+            return value
+        return int(value) % whole if meant.kind == "u" else (int(value) + half) % whole - half
+
+    names = next((pair for pair in _PACKING_NAMES if attrs.keys() & set(pair)), _PACKING_NAMES[0])
+    if names != _PACKING_NAMES[0] and names[0] not in attrs:
+        names = _PACKING_NAMES[0]  # "Offset" alone could be a position or a time
+    scale, offset = _one_number(attrs, names[0], 1.0), _one_number(attrs, names[1], 0.0)
+    if scale == 0:
+        raise InputError(f"The attribute {names[0]} is 0, which erases the values: correct it.")
+    stated = _numbers(attrs, "valid_range")
+    if len(stated) != 2:
+        stated = [*_numbers(attrs, "valid_min"), -math.inf][:1]
+        stated += [*_numbers(attrs, "valid_max"), math.inf][:1]
+    # A range is in stored units, unless it has the type of the unpacked numbers.
+    in_floats = any(isinstance(end, float) and math.isfinite(end) for end in stated)
+    if in_floats and dtype.kind in "iu" and (scale, offset) != (1, 0):
+        low, high = sorted((end - offset) / scale for end in stated)
+        low, high = low - 0.5, high + 0.5  # packing rounded the values
+    else:
+        low, high = map(as_meant, stated)
+    marks = [as_meant(mark) for name in _GAP_NAMES for mark in _numbers(attrs, name)]
+    return Encoding(
+        scale=scale,
+        offset=offset,
+        valid=(low, high) if low < high else ANY_VALUE,
+        units=_text(attrs.get("units")).strip() or None,
+    ).with_gaps(marks)
+
+
+def _bound(end: float, dtype: np.dtype, inwards: Any) -> Any:
+    """An end of the valid range, in a form that the stored type compares with exactly."""
+    if dtype.kind != "f":
+        return inwards(end)
+    with np.errstate(over="ignore"):
+        return dtype.type(end)
+
+
+def _as_single(value: float) -> np.float32:
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return single if single or not value else np.float32(np.nan)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
+
+
+def _numbers(attrs: Mapping[str, Any], name: str) -> list[float]:
+    """Whole numbers stay integers. Some writers spell numbers as text."""
+    numbers: list[float] = []
+    for item in np.ravel(attrs.get(name, [])).tolist():
+        if isinstance(item, int | float):
+            numbers.append(item)
+            continue
+        for word in _text(item).strip("[]() ").replace(",", " ").split():
+            try:
+                numbers.append(int(word) if word.lstrip("+-").isdigit() else float(word))
+            except ValueError:
+                if name in (*_GAP_NAMES[:2], *_PACKING_NAMES[0]):
+                    raise InputError(
+                        f"The attribute {name} is {attrs[name]!r}: make it a number."
+                    ) from None
+    return numbers
+
+
+def _one_number(attrs: Mapping[str, Any], name: str, default: float) -> float:
+    numbers = set(_numbers(attrs, name)) or {default}
+    if len(numbers) > 1 or not math.isfinite(max(numbers)):
+        raise InputError(
+            f"The attribute {name} is {attrs[name]!r}, and not one finite number: unpack the "
+            "values first, and give the array."
+        )
+    return numbers.pop()
