@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from npc_dask.api.gram import Gram, load_gram
     from npc_dask.api.plan import Plan
     from npc_dask.api.projection import project
+    from npc_dask.api.reconstruction import reconstruct
     from npc_dask.api.result import Result, load_result
     from npc_dask.api.simulation import simulate
 
@@ -32,6 +33,7 @@ __all__ = [
     "loadings",
     "plan",
     "project",
+    "reconstruct",
     "simulate",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "gram": ("Gram", "load_gram"),
     "plan": ("Plan",),
     "projection": ("project",),
+    "reconstruction": ("reconstruct",),
     "result": ("Result", "load_result"),
     "from_scores": ("estimate_from_scores",),
     "simulation": ("simulate",),

@@ -4,7 +4,7 @@ import difflib
 import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, TypedDict, cast, get_type_hints
@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, TypedDict, cast, get_type_hints
 from npc_dask.errors import InputError
 
 READING, PREPARING, RUNNING = "What to read", "How to prepare it", "How to run"
+CLEANING = ("covariates", "detrend", "deseason")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class About:
 class Options(TypedDict, total=False):
     variable: Annotated[str | None, About(READING, "The variable, data set or layer to use.")]
     sample_dim: Annotated[
-        str | int | None, About(READING, "The dimension of the samples: a name or an axis number.")
+        str | int | Sequence[str | int] | None,
+        About(READING, "The dimension of the samples: a name or an axis number, or several."),
     ]
     level: Annotated[
         int | None, About(READING, "The level of an image pyramid; 0 is the finest.", number=int)
@@ -37,9 +39,13 @@ class Options(TypedDict, total=False):
         Mapping[Any, Any] | None,
         About(READING, "Keep part of a dimension: c=0, y=100:300, time=1970:1999 or c=0,2."),
     ]
-    samples: Annotated[Any, About(READING, "The samples to keep: labels, or a file of them.")]
+    samples: Annotated[Any, About(READING, "The samples to keep: labels, a pattern, or a file.")]
     mask: Annotated[
-        Any, About(READING, 'True for features to keep: a variable, a file or "autosomes".')
+        Any, About(READING, 'The features to keep: a variable, a file, their IDs or "autosomes".')
+    ]
+    missing_value: Annotated[
+        float | Sequence[float] | None,
+        About(READING, "Numbers that mark a gap although the file does not say so, such as -9."),
     ]
     storage_options: Annotated[
         Mapping[str, Any] | None, About(READING, "Settings for fsspec, such as anon=true.")
@@ -47,12 +53,13 @@ class Options(TypedDict, total=False):
 
     center: Annotated[bool, About(PREPARING, "Subtract each feature's mean.", True, (True, False))]
     scale: Annotated[
-        bool | Literal["binomial"],
+        bool | Literal["binomial", "poisson"],
         About(
             PREPARING,
-            'Divide features by their standard deviation, or with "binomial" by √(2p(1−p)).',
+            'Divide features by their standard deviation; with "binomial" by √(2p(1−p)), with '
+            '"poisson" by the root of their mean.',
             False,
-            (False, True, "binomial"),
+            (False, True, "binomial", "poisson"),
         ),
     ]
     missing: Annotated[
@@ -65,7 +72,7 @@ class Options(TypedDict, total=False):
         ),
     ]
     weights: Annotated[
-        Any, About(PREPARING, "A weight a feature, such as its area: a variable or a file.")
+        Any, About(PREPARING, 'A weight a feature: a variable, a file, or "coslat" for its area.')
     ]
     normalize: Annotated[
         Literal["total"] | None,
@@ -90,6 +97,38 @@ class Options(TypedDict, total=False):
             number=float,
             most=0.5,
         ),
+    ]
+    ld_prune: Annotated[
+        float | None,
+        About(
+            PREPARING,
+            "Thin variants until no near pair has an r² above this.",
+            number=float,
+            most=1,
+        ),
+    ]
+    ld_window: Annotated[
+        int | str | None,
+        About(
+            PREPARING, 'How far pruning looks: a number of variants, or a length such as "500kb".'
+        ),
+    ]
+    most_variable: Annotated[
+        int | None,
+        About(
+            PREPARING, "Keep this many features, those of largest variance.", number=int, least=1
+        ),
+    ]
+    covariates: Annotated[
+        Any, About(PREPARING, "Regress these out: annotations' names, or a table of samples.")
+    ]
+    detrend: Annotated[
+        int | None,
+        About(PREPARING, "Remove a polynomial of this degree in time.", number=int, most=50),
+    ]
+    deseason: Annotated[
+        bool | int | None,
+        About(PREPARING, "Remove the calendar's cycle, or one of this many samples."),
     ]
     precision: Annotated[
         Literal["double", "single"],
@@ -148,11 +187,23 @@ def completed(given: Mapping[str, Any]) -> Options:
         name: _checked(name, given.get(name, about.default), about)
         for name, about in declared().items()
     }
+    options["missing_value"] = _numbers(options["missing_value"])
+    options["deseason"] = _period(options["deseason"])
+    if isinstance(options["sample_dim"], list | tuple):
+        dims = tuple(options["sample_dim"])
+        options["sample_dim"] = dims[0] if len(dims) == 1 else dims or None
+    if options["ld_window"] is not None and options["ld_prune"] is None:
+        raise InputError("ld_window= only says how far pruning looks: add ld_prune=0.2, say.")
+    if not options["center"] and any(options[name] is not None for name in CLEANING):
+        raise InputError(
+            "Covariates, trends and seasons are fitted together with each feature's mean: leave "
+            "out center=False."
+        )
     counts_alleles = options["scale"] == "binomial" or options["min_maf"] is not None
     if counts_alleles and (options["transform"] or options["normalize"]):
         raise InputError(
-            'min_maf and scale="binomial" need allele counts as they are: leave out transform '
-            "and normalize."
+            'min_maf= and scale="binomial" need allele counts as they are: leave out transform= '
+            "and normalize=."
         )
     return cast(Options, options)
 
@@ -172,3 +223,25 @@ def _checked(name: str, value: Any, about: About) -> Any:
     what = "a whole number" if about.number is int else "a number"
     limits = f"from {about.least:g} " + ("up" if about.most == math.inf else f"to {about.most:g}")
     raise InputError(f"{name} is {value!r}: give {what} {limits}.")
+
+
+def _numbers(given: Any) -> list[float] | None:
+    """Whole numbers stay whole, since float64 cannot hold every int64."""
+    if given is None:
+        return None
+    values = list(given) if hasattr(given, "__iter__") else [given]
+    if not all(isinstance(one, Real) and not isinstance(one, bool) for one in values):
+        raise InputError(f"missing_value is {given!r}: give a number, or several.")
+    plain = {int(one) if isinstance(one, Integral) else float(one) for one in values if one == one}
+    return sorted(plain) or None
+
+
+def _period(given: Any) -> bool | int | None:
+    if given is None or given is True or given is False:
+        return given or None
+    if not isinstance(given, Integral) or int(given) < 2:
+        raise InputError(
+            f"deseason is {given!r}: give a period of 2 samples or more, or deseason=True for the "
+            "calendar's cycle."
+        )
+    return int(given)

@@ -15,7 +15,7 @@ from npc_dask.engine.running.assembly import even_out
 from npc_dask.engine.running.directions import directions
 from npc_dask.engine.running.passes import Passes
 from npc_dask.errors import InputError, listing
-from npc_dask.options import PREPARING, Options, completed, declared
+from npc_dask.options import CLEANING, PREPARING, Options, completed, declared
 from npc_dask.sources.views.selection import dimension_of
 from npc_dask.stored.loadings_file import loadings_attrs
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
@@ -51,6 +51,8 @@ def loadings(
         )
     passes = passes_over(open_data(data, _as_before(gram, options)))
     rows = _matching_rows(passes, gram)
+    if gram.removed is not None:
+        passes.preparation = replace(passes.preparation, removed=gram.removed[rows])
     library_size = gram.origin.library_size
     if gram.totals is not None:
         passes.preparation = replace(passes.preparation, totals=gram.totals[rows])
@@ -82,7 +84,9 @@ def loadings(
 def _as_before(gram: Gram, given: Options) -> Options:
     """The stored settings. Those that find the data in a file may be given anew."""
     origin, completed_given = gram.origin, dict(completed(given))
-    open_questions = [name for name in origin.unsettled if name not in ("samples", "precision")]
+    open_questions = [
+        name for name in origin.unsettled if name not in ("samples", "precision", *CLEANING)
+    ]
     if unanswered := [name for name in open_questions if name not in given]:
         raise InputError(
             f"This result adds matrices that differ in {listing(unanswered)}: pass to loadings() "
@@ -91,12 +95,17 @@ def _as_before(gram: Gram, given: Options) -> Options:
     for name in given:
         is_fixed = declared()[name].group == PREPARING and name not in open_questions
         value: Any = completed_given[name]
-        if is_fixed and np.ndim(value) == 0 and value != origin.settings.get(name):
+        if (
+            is_fixed
+            and name != "covariates"
+            and np.ndim(value) == 0
+            and value != origin.settings.get(name)
+        ):
             raise InputError(f"Loadings are prepared as the result was: leave out {name}.")
     stored = origin.settings | {"mask": gram.mask, "weights": gram.weights}
     if "samples" in origin.unsettled:
         stored["samples"] = gram.samples
-    return completed(stored | dict(given))
+    return completed(stored | dict(given) | dict.fromkeys(CLEANING))  # the Gram matrix has them
 
 
 def _matching_rows(passes: Passes, gram: Gram) -> np.ndarray:
@@ -124,6 +133,7 @@ def _recipe(passes: Passes, library_size: float | None) -> dict[str, Any]:
     return {
         **{name: settings[name] for name in ("center", "missing", "transform")},
         "library_size": library_size,
+        "is_cleaned": passes.preparation.removed is not None,
         "select": select,
         "variable": samples.stored.variable,
         "sample_dim": samples.dim,

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from npc_dask.api.cleaning import cleaned_gram, cleaning_for
+from npc_dask.api.covariates import Roster
 from npc_dask.api.gram import Gram, load_gram
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
-from npc_dask.options import Options, completed, deciding, running
+from npc_dask.options import CLEANING, Options, completed, deciding, running
 from npc_dask.sources.base import Request, content_stamp
 from npc_dask.sources.dispatch import open_source
 from npc_dask.sources.files.locations import Location
@@ -20,6 +23,7 @@ from npc_dask.sources.views.samples import MOST_SAMPLES, Samples
 from npc_dask.sources.views.selection import plain_selection
 from npc_dask.stored.datasets import stored_kind
 from npc_dask.support.labels import label_texts
+from npc_dask.support.sizes import parse_size
 
 
 @dataclass(frozen=True)
@@ -33,27 +37,50 @@ class Opened:
     """The options that decide the matrix, in values that JSON can hold."""
 
 
-def open_input(data: Any, given: Any, fewest_samples: int = 2) -> Gram | Opened:
-    """The Gram matrix that the data is or names, or else the data opened."""
-    return saved_gram(data, given) or open_data(data, completed(given), fewest_samples)
+def open_input(data: Any, given: Any, fewest_samples: int = 2, table: Any = None) -> Gram | Opened:
+    """The Gram matrix that the data is or names, or else the data opened.
+
+    `table` is a file of further annotations, which covariates may name.
+    """
+    if gram := saved_gram(data, given):
+        return cleaned_gram(gram, completed(given), table)
+    return open_data(data, completed(given), fewest_samples, table)
 
 
-def open_data(data: Any, options: Options, fewest_samples: int = 2) -> Opened:
+def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any = None) -> Opened:
     if isinstance(data, Opened):
         return replace(data, options=completed({**data.options, **running(options)}))
     select = plain_selection(options["select"]) if options["select"] is not None else None
+    given: dict[str, Any] = dict(options)
+    sample_dim = given["sample_dim"]
     request = Request(
-        options["variable"], options["sample_dim"], options["level"], options["storage_options"]
+        variable=options["variable"],
+        sample_dim=sample_dim,
+        level=options["level"],
+        storage_options=options["storage_options"],
+        missing_value=tuple(given["missing_value"] or ()),
+        samples=options["samples"],
+        memory=None if options["memory"] is None else parse_size(options["memory"]),
+        scratch=str(Path(options["scratch"]).expanduser()) if options["scratch"] else None,
     )
     samples = samples_of(
         open_source(data, request),
-        options["sample_dim"],
+        sample_dim,
         select,
         options["samples"],
         range(fewest_samples, MOST_SAMPLES + 1),
     )
     preparation = _preparation(samples, options)
     settings = _settings(samples, preparation, options) | {"select": select}
+    if any(given[name] is not None for name in CLEANING):
+        cleaning = cleaning_for(_roster(samples, table), options)
+        assert cleaning is not None
+        preparation, settings = (
+            replace(preparation, removed=cleaning.basis),
+            settings | cleaning.settings,
+        )
+        source = replace(samples.source, notes=(*samples.source.notes, *cleaning.notes))
+        samples = replace(samples, source=source)
     return Opened(options, samples, preparation, settings)
 
 
@@ -78,12 +105,26 @@ def saved_gram(data: Any, options: Options) -> Gram | None:
     made_with = grams[0].origin.settings
     for name in deciding():
         value = checked[name]
-        if name in options and not (
-            isinstance(value, str | float | int | None) and value == made_with.get(name)
-        ):
+        is_plain = isinstance(value, str | float | int | list | None)
+        is_alike = is_plain and value == made_with.get(name)
+        if name in options and name not in CLEANING and not is_alike:
             cure = "use its sel() method" if name == "samples" else "give the data instead"
-            raise InputError(f"{name} cannot change a Gram matrix that is already made: {cure}.")
+            raise InputError(f"{name}= cannot change a Gram matrix that is already made: {cure}.")
     return grams[0]
+
+
+def _roster(samples: Samples, table: Any) -> Roster:
+    stored = dict(zip(samples.stored.dims, samples.stored.shape, strict=True))
+    n_stored = stored.get(samples.dim, len(samples.labels))
+    return Roster(
+        labels=samples.labels,
+        annotations=samples.annotations(),
+        positions=np.asarray(samples.indices.get(samples.dim, range(n_stored))),
+        n_stored=n_stored,
+        order=samples.order,
+        calendar=samples.source.attrs.get("calendar"),
+        table=table,
+    )
 
 
 def _preparation(samples: Samples, options: Options) -> Preparation:
@@ -105,8 +146,7 @@ def _preparation(samples: Samples, options: Options) -> Preparation:
 def _settings(samples: Samples, preparation: Preparation, options: Options) -> dict[str, Any]:
     given: dict[str, Any] = dict(options)
     settings = {name: given[name] for name in deciding()}
-    if isinstance(settings["sample_dim"], np.integer):
-        settings["sample_dim"] = int(settings["sample_dim"])
+    settings |= {name: _plain(given[name]) for name in ("sample_dim", "ld_window")}
     if given["samples"] is not None:
         settings["samples"] = label_texts(samples.labels[samples.order])
     for name in ("mask", "weights"):
@@ -117,3 +157,9 @@ def _settings(samples: Samples, preparation: Preparation, options: Options) -> d
         elif given[name] is not None:
             settings[name] = f"an array ({content_stamp(getattr(preparation, name))})"
     return settings
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value

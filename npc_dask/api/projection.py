@@ -44,6 +44,11 @@ def project(
     import xarray as xr
 
     known, recipe = read_loadings(loadings, storage_options)
+    if recipe.get("is_cleaned"):
+        raise InputError(
+            "These loadings are of data cleaned of covariates, trends or seasons, whose part in "
+            "new samples is not known: estimate all samples together, or without the cleaning."
+        )
     request = Request(variable, sample_dim, level, storage_options)
     samples = _new_samples(as_dask(open_source(new_data, request)), sample_dim, known, recipe)
     source, known = _aligned(samples.source, known)

@@ -38,10 +38,12 @@ Components = Annotated[int, typer.Option("--n-components", "-m", help="The true 
 SampleCount = Annotated[int, typer.Option("--n-samples", "-n", help="How many samples.")]
 
 
-def _opened(paths: list[str], options: dict[str, Any], fewest_samples: int = 2) -> Any:
+def _opened(
+    paths: list[str], options: dict[str, Any], fewest_samples: int = 2, labels: str | None = None
+) -> Any:
     from npc_dask.api.opening import open_input
 
-    return open_input(paths, options, fewest_samples)
+    return open_input(paths, options, fewest_samples, labels)
 
 
 def _print_version(wanted: bool) -> None:
@@ -69,14 +71,20 @@ def estimate(
     *,
     alpha: Alpha = 0.1,
     method: Annotated[
-        str, typer.Option(help="dagostino, triples, robust, or another that compare lists.")
+        str, typer.Option(help="auto for the recommended count; or any that compare lists.")
     ] = "dagostino",
     max_components: Most = None,
     as_json: Json = False,
     output: Annotated[str | None, _output("The result, as .zarr or .nc.", "--output", "-o")] = None,
-    scores: Annotated[str | None, _output("The scores, as CSV.")] = None,
+    scores: Annotated[str | None, _output("The scores, as .csv, or .eigenvec for plink2.")] = None,
     loadings: Annotated[
-        str | None, _output("The loadings, as .zarr or .nc: a second pass.")
+        str | None, _output("The loadings, as .zarr, .nc, .tif, .ome.zarr or .nii.gz.")
+    ] = None,
+    denoised: Annotated[
+        str | None, _output("The data rebuilt from its components, in the same formats.")
+    ] = None,
+    n_components: Annotated[
+        int | None, _output("How many components every output holds.", metavar="K")
     ] = None,
     report: Annotated[str | None, _output("A report, as one HTML file.")] = None,
     labels: Annotated[str | None, _output("A table of sample annotations to join.")] = None,
@@ -96,6 +104,8 @@ def estimate(
         output=output,
         scores=scores,
         loadings=loadings,
+        denoised=denoised,
+        n_components=n_components,
         report=report,
         labels=labels,
         color=color,
@@ -103,7 +113,7 @@ def estimate(
         say=say,
     )
     deliverables.check(paths, options)
-    data = _opened(paths, options, MIN_SAMPLES)
+    data = _opened(paths, options, MIN_SAMPLES, labels)
     warn(deliverables.check_against(data))
     options = running.ready(options)
     result = npc_dask.estimate(data, **settings, **options)

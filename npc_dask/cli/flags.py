@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,16 +16,25 @@ from npc_dask.cli.session import session
 from npc_dask.errors import InputError
 from npc_dask.options import RUNNING, About, declared
 
-_SCALES = {"true": True, "false": False, "binomial": "binomial"}
+_SCALES = {"true": True, "false": False, "binomial": "binomial", "poisson": "poisson"}
+# Flags that stand alone or take a value, with the test of whether the next word is one.
+_OPTIONAL_VALUES: dict[str, Callable[[str], bool]] = {
+    "--scale": lambda word: word.lower() in _SCALES,
+    "--deseason": lambda word: word.isdecimal() or word.lower() in ("true", "false"),
+}
 _METAVARS = {
     "variable": "NAME",
-    "sample_dim": "NAME",
+    "sample_dim": "NAME,…",
     "select": "DIM=WHAT",
     "samples": "FILE|A,B,…",
     "mask": "NAME|FILE",
     "weights": "NAME|FILE",
     "storage_options": "KEY=VALUE",
-    "scale": "[binomial]",
+    "scale": "[binomial|poisson]",
+    "missing_value": "X,Y,…",
+    "ld_window": "N|Nkb",
+    "covariates": "FILE|A,B,…",
+    "deseason": "[PERIOD]",
     "memory": "SIZE",
     "scratch": "DIR",
     "checkpoint": "DIR",
@@ -39,12 +49,14 @@ _CLUSTER_FLAGS = {
 
 
 class Command(TyperCommand):
-    """Lets --scale stand alone or take a value, which Typer cannot declare."""
+    """Lets a flag stand alone or take a value, which Typer cannot declare."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         followers = [*args[1:], ""]
         spelled = [
-            "--scale=true" if word == "--scale" and after.lower() not in _SCALES else word
+            f"{word}=true"
+            if word in _OPTIONAL_VALUES and not _OPTIONAL_VALUES[word](after)
+            else word
             for word, after in zip(args, followers, strict=False)
         ]
         return super().parse_args(ctx, spelled)
@@ -78,7 +90,7 @@ def _parameter(name: str, about: About) -> inspect.Parameter:
     kind: Any = about.number or str
     if about.choices == (True, False):
         kind = bool
-    elif name in ("select", "storage_options"):
+    elif name in ("select", "storage_options", "covariates", "missing_value"):
         kind = list[str]
     words = "|".join(choice for choice in about.choices if isinstance(choice, str))
     shown = {"center": "center", "progress": "on a terminal"}.get(name, about.default)
@@ -135,11 +147,30 @@ def _storage_options(texts: list[str]) -> dict[str, Any]:
     return options
 
 
+def _several(text: str) -> list[str]:
+    return [text] if Path(text[:250]).exists() else text.split(",")
+
+
+def _one_or_several(text: str) -> str | list[str]:
+    return words if len(words := _several(text)) > 1 else text
+
+
+def _value(text: str) -> Any:
+    """A number or a boolean where the text spells one. The option's own check words the rest."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "select": _selection,
     "storage_options": _storage_options,
-    "samples": lambda text: (
-        text.split(",") if "," in text and not Path(text[:250]).exists() else text
-    ),
+    "samples": _one_or_several,
+    "sample_dim": _one_or_several,
+    "covariates": lambda texts: [name for text in texts for name in _several(text)],
+    "missing_value": lambda texts: [_value(word) for text in texts for word in text.split(",")],
+    "ld_window": _value,
+    "deseason": _value,
     "scale": lambda text: _SCALES.get(text.lower(), text),
 }

@@ -11,12 +11,13 @@ from npc_dask.errors import InputError, listing
 from npc_dask.records.origin import Origin
 from npc_dask.records.spectrum import Evidence
 from npc_dask.support.labels import label_texts, positions_of
-from npc_dask.support.matrices import double_center, loudest_of
+from npc_dask.support.matrices import double_center, loudest_of, orthonormal, regress_out, spans
 
 # Names that a stored Gram matrix or result uses itself, and no annotation may take.
 RESERVED_NAMES = frozenset(
     {"sample", "other_sample", "gram", "gaps", "loudest", "loud", "totals", "mask", "weights"}
     | {"k", "test", "component", "p_value", "residual_length", "eigenvalue", "scores", "inflation"}
+    | {"removed_basis", "removed_term"}
 )
 
 
@@ -38,6 +39,8 @@ class GramRecord:
     """The columns of X with the largest sums of squares, for the robust estimator."""
     totals: np.ndarray | None = None
     """Each sample's library size over the common one, under normalize="total"."""
+    removed: np.ndarray | None = None
+    """An orthonormal basis of the mean, covariates, trends and seasons that were regressed out."""
     mask: np.ndarray | None = None
     weights: np.ndarray | None = None
     """With `mask`, as the pass used them, so that `loadings` can prepare the data alike."""
@@ -57,6 +60,7 @@ class GramRecord:
             labels=np.array(label_texts(self.samples)),
             gaps=self.gaps,
             loudest=self.loudest,
+            removed=self.removed,
         )
 
 
@@ -73,6 +77,7 @@ def take_samples(gram: AnyGram, rows: np.ndarray) -> AnyGram:
         gaps=gram.gaps[rows],
         loudest=gram.loudest[rows],
         totals=None if gram.totals is None else gram.totals[rows],
+        removed=None if gram.removed is None else gram.removed[rows],
     )
 
 
@@ -102,7 +107,20 @@ def subset_of(gram: AnyGram, rows: np.ndarray) -> AnyGram:
         notes=[*gram.origin.notes, note + "."],
         settings={**settings, "samples": label_texts(subset.samples)},
     )
-    return replace(subset, matrix=matrix, loudest=loudest, origin=origin)
+    subset = replace(subset, matrix=matrix, loudest=loudest, origin=origin)
+    return subset if subset.removed is None else cleaned(subset, orthonormal(subset.removed))
+
+
+def cleaned(gram: AnyGram, basis: np.ndarray) -> AnyGram:
+    """The matrix of the residuals on this basis, which includes all that was removed before."""
+    if len(basis) - basis.shape[1] < 1:
+        raise InputError("The covariates explain these few samples wholly: keep more of them.")
+    return replace(
+        gram,
+        matrix=regress_out(gram.matrix.copy(), basis),
+        loudest=loudest_of(gram.loudest - basis @ (basis.T @ gram.loudest)),
+        removed=basis,
+    )
 
 
 def sum_of(gram: AnyGram, other: AnyGram) -> AnyGram:
@@ -116,6 +134,12 @@ def sum_of(gram: AnyGram, other: AnyGram) -> AnyGram:
                 "samples=."
             )
         other = take_samples(other, positions_of(gram.samples, other.samples))
+    bases = [basis for basis in (gram.removed, other.removed) if basis is not None]
+    if bases and not (len(bases) == 2 and spans(*bases) and spans(*bases[::-1])):
+        raise InputError(
+            f"{gram.origin.name} and {other.origin.name} were cleaned of different covariates, "
+            "trends or seasons: compute both alike."
+        )
     d = gram.n_features + other.n_features
     return type(gram)(
         matrix=gram.matrix * (gram.n_features / d) + other.matrix * (other.n_features / d),
@@ -126,6 +150,7 @@ def sum_of(gram: AnyGram, other: AnyGram) -> AnyGram:
         origin=gram.origin + other.origin,
         gaps=gram.gaps + other.gaps,
         loudest=loudest_of(gram.loudest, other.loudest),
+        removed=gram.removed,
         mask=gram.mask,
         weights=gram.weights,
     )

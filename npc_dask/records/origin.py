@@ -22,6 +22,8 @@ class Origin:
     sample_dim: str = "sample"
     sample_dim_reason: str = ""
     """Completes "samples along 'time' (…)"."""
+    calendar: str | None = None
+    """Of labels that are times in a calendar which NumPy lacks."""
     feature_dims: dict[str, int] = field(default_factory=dict)
     """Sizes before any feature was left out; empty for a sum of matrices."""
     left_out: dict[str, int] = field(default_factory=dict)

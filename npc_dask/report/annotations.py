@@ -54,6 +54,21 @@ def join_quietly(
     return joined | own, doubts
 
 
+def names_samples(samples: np.ndarray, labels: pd.DataFrame, every: bool = False) -> bool:
+    """Whether a column, or the index, holds the samples' labels.
+
+    Numbers may equal a few labels by chance, so only an index of them counts unless all are there.
+    """
+    table, _ = _as_table(labels)
+    texts, n_columns = np.array(label_texts(samples)), labels.shape[1]
+    for at, (_, column) in enumerate(table.items()):
+        is_sure = not every and (at >= n_columns or column.dtype.kind not in "biuf")
+        is_sure = is_sure and column.nunique() > len(column) / 2
+        if _samples_named(column, samples, texts).nunique() >= (1 if is_sure else len(samples)):
+            return True
+    return False
+
+
 def check_color(color: str | None, names: Iterable[str]) -> None:
     """Refuse a colour that names no annotation."""
     known = list(names)

@@ -160,8 +160,17 @@ def _preparation(settings: Mapping[str, Any]) -> list[str]:
         steps.append("features with gaps dropped")
     for dim, part in (settings.get("select") or {}).items():
         steps.append(f"selected {dim}={_part(part)}")
-    keywords = ("level", "mask", "max_missing", "min_maf", "min_std")
-    for key in (*keywords, "normalize", "transform", "weights"):
+    keywords = (
+        "level",
+        "missing_value",
+        "mask",
+        "max_missing",
+        "min_maf",
+        "min_std",
+        "ld_prune",
+        "ld_window",
+    )
+    for key in (*keywords, "normalize", "transform", "most_variable", "weights"):
         if (value := settings.get(key)) is not None:
             steps.append(f"{key}={value}")
     if settings.get("samples") is not None:

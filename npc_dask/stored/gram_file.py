@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-KIND, FORMAT_VERSION = "Gram matrix", 1
+KIND, FORMAT_VERSION = "Gram matrix", 2  # version 1 has no removed_basis
 
 
 def write_gram(gram: GramRecord, path: PathLike, *, overwrite: bool) -> None:
@@ -36,6 +36,8 @@ def gram_dataset(gram: GramRecord) -> xr.Dataset:
     }
     if gram.totals is not None:
         variables["totals"] = ("sample", gram.totals)
+    if gram.removed is not None:
+        variables["removed_basis"] = (("sample", "removed_term"), gram.removed)
     for name, values in (("mask", gram.mask), ("weights", gram.weights)):
         if values is not None:
             variables[name] = ([f"{name}_axis_{i}" for i in range(values.ndim)], values)
@@ -54,8 +56,9 @@ def gram_dataset(gram: GramRecord) -> xr.Dataset:
 def gram_from_dataset(dataset: xr.Dataset) -> GramRecord:
     """The inverse of `gram_dataset`. Other variables are ignored."""
     arrays = {
-        name: dataset[name].to_numpy() if name in dataset else None
-        for name in ("totals", "mask", "weights")
+        name.removesuffix("_basis"): dataset[name].to_numpy()
+        for name in ("totals", "mask", "weights", "removed_basis")
+        if name in dataset.data_vars
     }
     return GramRecord(
         matrix=dataset["gram"].to_numpy(),

@@ -30,3 +30,32 @@ def double_center(matrix: np.ndarray) -> np.ndarray:
     for row, own in zip(matrix, shift, strict=True):
         row -= shift + own
     return matrix
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of the columns and the constant, whatever their units and however they overlap."""
+    centred = columns - columns.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    varies = lengths > 1e-12 * np.linalg.norm(columns, axis=0)
+    design = np.column_stack(
+        [np.full(len(columns), len(columns) ** -0.5), centred[:, varies] / lengths[varies]]
+    )
+    vectors, values, _ = np.linalg.svd(design, full_matrices=False)
+    return np.ascontiguousarray(vectors[:, values > 1e-10 * values[0]])
+
+
+def spans(basis: np.ndarray, other: np.ndarray) -> bool:
+    """Whether every column of one orthonormal basis lies in the span of the first."""
+    return bool(np.abs(other - basis @ (basis.T @ other)).max() < 1e-8)
+
+
+def regress_out(matrix: np.ndarray, basis: np.ndarray, step: int = 256) -> np.ndarray:
+    """Turn X Xᵀ, in place, into the same product of X's residuals on an orthonormal basis."""
+    # The second round removes what the first one's rounding left of a large effect.
+    for _ in range(2):
+        seen = matrix @ basis
+        shift = seen - basis @ (basis.T @ seen) / 2
+        left, right = np.hstack([basis, shift]), np.hstack([shift, basis])
+        for start in range(0, len(matrix), step):
+            matrix[start : start + step] -= left[start : start + step] @ right.T
+    return symmetrize(matrix)

@@ -15,7 +15,7 @@ from npc_dask.records.gram_record import RESERVED_NAMES, GramRecord, take_sample
 from npc_dask.records.origin import Origin
 from npc_dask.sources.base import Reader
 from npc_dask.sources.views.samples import Samples
-from npc_dask.support.matrices import double_center, symmetrize
+from npc_dask.support.matrices import double_center, regress_out, symmetrize
 
 
 def gram_of(passes: Passes) -> GramRecord:
@@ -28,6 +28,8 @@ def gram_of(passes: Passes) -> GramRecord:
     matrix = symmetrize(sums.arrays["matrix"])
     if preparation.center:
         double_center(matrix)
+    if preparation.removed is not None:
+        regress_out(matrix, preparation.removed)
     matrix /= d
     gram = GramRecord(
         matrix=matrix,
@@ -39,6 +41,7 @@ def gram_of(passes: Passes) -> GramRecord:
         gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
         loudest=sums.arrays["loudest"],
         totals=preparation.totals,
+        removed=preparation.removed,
         mask=preparation.mask,
         weights=preparation.weights,
     )
@@ -111,6 +114,7 @@ def _origin(passes: Passes, left_out: dict[str, int], library_size: float | None
         variable=source.variable,
         sample_dim=samples.dim,
         sample_dim_reason=samples.reason,
+        calendar=source.attrs.get("calendar"),
         feature_dims=samples.feature_dims,
         left_out=left_out,
         notes=notes,
