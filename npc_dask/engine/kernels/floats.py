@@ -13,6 +13,7 @@ from npc_dask.engine.kernels.panels import (
     Verdict,
     columns_of,
     decode,
+    is_by_feature,
     judge,
     sample_with,
 )
@@ -50,10 +51,14 @@ def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
     _zero_constants(values, mean[present], squares, holes)
     squares, found = np.zeros_like(mean), squares
     squares[present] = found
-    verdict = judge(preparation, mean, squares, gaps, panel.weights)
+    residual = squares
+    if preparation.removed is not None:
+        residual = np.zeros_like(mean)
+        residual[present] = take_out(preparation.removed, values, mean[present], found)
+    verdict = judge(preparation, mean, squares, gaps, panel.weights, residual)
     keep = verdict.keep
     sample_gaps = holes.per_sample(verdict.gaps_counted[present]) if holes else None
-    values, power = columns_of(values, keep[present]), squares[keep]
+    values, power = columns_of(values, keep[present]), residual[keep]
     if not preparation.center:
         values += mean[keep]
         power = power + n * mean[keep] ** 2
@@ -61,6 +66,23 @@ def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
         values *= verdict.factor[keep]
         power = power * verdict.factor[keep] ** 2
     return Prepared(values, power, mean, verdict, sample_gaps)
+
+
+def take_out(
+    basis: np.ndarray, values: np.ndarray, mean: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
+    """Turn centred features into their residuals, and return the residuals' sums of squares."""
+    parts = basis.T @ values
+    if is_by_feature(values):
+        values -= (parts.T @ basis.T).T
+    else:
+        values -= basis @ parts
+    residual = np.einsum("ij,ij->j", values, values)
+    # The projection rounds with the feature's spread, and the stored values with its offset.
+    rounding = 1e-24 * squares + len(values) * (4 * np.finfo(float).eps * mean) ** 2
+    explained = (residual <= rounding) & np.isfinite(residual)
+    values[:, explained] = residual[explained] = 0
+    return residual
 
 
 def _centred(

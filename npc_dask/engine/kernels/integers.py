@@ -78,7 +78,7 @@ class IntegerSum:
         total, raw_squares = self.products.moments(values, shifted.reach)
         shifted_mean, squares = total / seen, (raw_squares * seen - total**2) / seen
         mean = shifted_mean + shifted.shift
-        verdict = judge(preparation, mean, squares, feature_gaps, None)
+        verdict = judge(preparation, mean, squares, feature_gaps, None, squares)
         keep = verdict.keep
 
         sample_gaps, fractions = None, Gaps(gap_rows, gap_columns, np.empty(0))

@@ -123,10 +123,19 @@ def judge(
     squares: np.ndarray,
     gaps: np.ndarray | None,
     weights: np.ndarray | None,
+    residual: np.ndarray,
 ) -> Verdict:
-    """Filter and scale features by their mean, centred sum of squares and number of gaps."""
+    """Filter and scale features by their mean, centred sum of squares and number of gaps.
+
+    `residual` is the sum of squares that is left without `preparation.removed`.
+    """
     n, faults = preparation.n, {}
     if weights is not None:
+        if np.isnan(weights if gaps is None else weights[gaps < n]).any():
+            raise InputError(
+                "A feature that has values has a weight of NaN: give it a weight, 0 to leave it "
+                "out, or hide it with mask=."
+            )
         faults["weightless"] = weights == 0
     if gaps is not None:
         faults["empty"] = gaps == n
@@ -140,17 +149,30 @@ def judge(
     if preparation.min_std is not None:
         faults["quiet"] = np.sqrt(squares / (n - 1)) <= preparation.min_std
     if preparation.scale:
-        binomial = preparation.scale == "binomial"
-        variance = mean * (1 - mean / 2) if binomial else squares / (n - 1)
+        variance = _variance(preparation, mean, residual)
         faults["unscalable"] = variance <= 0
     keep, counts = np.ones(len(mean), bool), {}
     for name, fault in faults.items():
         counts[name] = int(np.count_nonzero(fault & keep))
         keep &= ~fault
     counts["features"] = int(np.count_nonzero(keep))
-    counts["constant"] = int(np.count_nonzero(keep & (squares == 0)))
+    counts["constant"] = int(np.count_nonzero(keep & (residual == 0)))
     factor = None if weights is None else np.sqrt(weights)
     if preparation.scale:
         factor = (1 if factor is None else factor) / np.sqrt(np.where(keep, variance, 1))
     dropped = gaps is not None and preparation.missing == "drop"
     return Verdict(keep, factor, counts, ~faults["empty"] if dropped else keep)
+
+
+def _variance(preparation: Preparation, mean: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """What scaling takes each feature's variance to be."""
+    if preparation.scale == "binomial":
+        return mean * (1 - mean / 2)
+    if preparation.scale != "poisson":
+        return squares / (preparation.n - 1)
+    if (mean < 0).any():
+        raise InputError(
+            f'scale="poisson" is for counts, and a feature has the mean {mean.min():g}: give the '
+            "counts before any background was subtracted, or use scale=True."
+        )
+    return mean

@@ -39,6 +39,8 @@ class Preparation:
     weights: np.ndarray | None = None
     totals: np.ndarray | None = None
     """Each sample is divided by its entry."""
+    removed: np.ndarray | None = None
+    """Orthonormal columns, the mean's among them, whose part of each feature is taken out."""
 
     @property
     def n(self) -> int:
@@ -59,7 +61,7 @@ class Preparation:
         """Whether stored integers are multiplied as they are, apart from their centring."""
         unpacked = (self.encoding.scale, self.encoding.offset) == (1, 0)
         reshaped = self.scale or self.transform or self.weights is not None
-        return unpacked and not reshaped and self.totals is None
+        return unpacked and not reshaped and self.totals is None and self.removed is None
 
     def of_box(self, values: np.ndarray, box: Box) -> np.ndarray:
         """The part of a mask or of weights that belongs to a box of features, flat."""
