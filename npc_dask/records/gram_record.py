@@ -21,6 +21,9 @@ RESERVED_NAMES = frozenset(
 )
 
 
+_FILTERS = ("min_std", "max_missing", "min_maf", "ld_prune", "most_variable")
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GramRecord:
     """X Xᵀ/d with its sample labels."""
@@ -94,7 +97,7 @@ def subset_of(gram: AnyGram, rows: np.ndarray) -> AnyGram:
         "filled gaps": subset.gaps.any(),
         "common library size": settings.get("normalize"),
         "feature filters": settings.get("missing") == "drop"
-        or any(settings.get(key) is not None for key in ("min_std", "max_missing", "min_maf")),
+        or any(settings.get(key) is not None for key in _FILTERS),
     }
     note = f"A subset: {len(rows):,} of {gram.n_samples:,} samples"
     if kept := [what for what, used in inherited.items() if used]:

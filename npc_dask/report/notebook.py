@@ -21,7 +21,8 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 def result_html(result: ResultRecord) -> str:
     rows = [*text.answer_rows(result), *text.input_rows(result)]
-    return _card(text.count_phrase(result), text.method_phrase(result), result.warnings, rows)
+    lead = f"<p>{as_text(text.recommendation_line(result))}</p>"
+    return _card(text.count_phrase(result), text.method_phrase(result), result.warnings, rows, lead)
 
 
 def gram_html(gram: GramRecord) -> str:
@@ -53,9 +54,11 @@ def as_text(words: str) -> str:
     return escape(words, quote=False)
 
 
-def _card(title: str, subtitle: str, warnings: Sequence[str], rows: text.Rows) -> str:
+def _card(
+    title: str, subtitle: str, warnings: Sequence[str], rows: text.Rows, lead: str = ""
+) -> str:
     return (
         f'<div class="{_NO_MATH}" style="max-width:56em">'
         f'<p><strong style="font-size:1.4em">{as_text(title)}</strong> ({as_text(subtitle)})</p>'
-        f"{warnings_html(warnings)}{rows_html(rows)}</div>"
+        f"{lead}{warnings_html(warnings)}{rows_html(rows)}</div>"
     )

@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Any
 from npc_dask.errors import NpcWarning
 from npc_dask.report import text
 from npc_dask.report.annotations import check_color, join_quietly
+from npc_dask.report.component_rows import components_html
 from npc_dask.report.drawing import gallery
-from npc_dask.report.drawing.maps import check_loadings
+from npc_dask.report.drawing.maps import HOW_TO_GET, check_loadings
 from npc_dask.report.notebook import as_text, rows_html, warnings_html
+from npc_dask.stats.explaining import component_table
+from npc_dask.support.advice import spelled
 from npc_dask.support.outputs import PathLike, check_output, whole_output
 from npc_dask.version import __version__
 
@@ -30,6 +33,7 @@ RULES = {
     "dagostino": "Right skew of the residual lengths, judged from their third moment.",
     "normality": "Residual lengths that are not normal.",
     "robust": "Eigenvalues above the noise, which may differ between samples.",
+    "auto": "The recommendation above.",
     "kritchman_nadler": "Eigenvalues above those of uniform, independent noise.",
     "passemier_yao": "Gaps between eigenvalues wider than those of such noise.",
     "bai_ng": "An information criterion.",
@@ -44,8 +48,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
 h1 { font-size: 2.2rem; line-height: 1.2; margin: 0 }
 h2 { font-size: 1.25rem; margin: 2.2rem 0 .8rem; border-bottom: 1px solid #ddd }
 header > p:first-of-type { margin: .2rem 0 1rem }
-header > p:first-of-type, figcaption, footer { color: #555 }
-figcaption, footer { font-size: .875rem }
+header > p:first-of-type, figcaption, footer, .key, .beyond { color: #555 }
+figcaption, footer, .key { font-size: .875rem }
 footer { margin-top: 2.5rem }
 .grid { display: grid; gap: 1.2rem 1.5rem;
   grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
@@ -57,6 +61,16 @@ table { border-collapse: collapse }
   vertical-align: top }
 .rivals :is(th, td):nth-child(2) { text-align: right }
 .rivals tbody th { font-weight: inherit }
+.components { width: 100%; font-variant-numeric: tabular-nums; table-layout: fixed }
+.components :is(th, td) { padding: .2rem .4rem; border-bottom: 1px solid #eee; text-align: right;
+  vertical-align: top }
+.components :is(th, td):is(:first-child, :last-child) { text-align: left; overflow-wrap: anywhere }
+.components th:first-child { width: 2.9em }
+.components th:last-child { width: 34% }
+.components thead { font-size: .875rem }
+.beyond { color: #888 }
+summary { cursor: pointer; color: #0072b2; margin: .4rem 0 }
+details > :is(table, .grid) { margin-bottom: 1.2rem }
 .chosen { font-weight: bold; background: #0072b214 }
 pre { background: #f5f5f5; padding: .8rem; max-height: 24rem; overflow: auto;
   white-space: pre-wrap }
@@ -90,12 +104,20 @@ def write_report(
     for sentence in doubts:
         warnings.warn(sentence, NpcWarning, stacklevel=2)
     result = replace(result, annotations=annotations)
+    components = component_table(result)
+    color = color or next((name for name in components["goes_with"] if name in annotations), None)
+    others = rows_html(text.answer_rows(result)) + gallery.test_figures(result)
+    others += "" if rivals is None else _rivals_table(result, rivals)
     sections = {
-        "The evidence": gallery.evidence_figures(result),
+        "The components": gallery.scree_figure(
+            result, components_html(components, result.recommended)
+        ),
         "Scores": warnings_html(doubts) + gallery.score_figures(result, color),
-        "Loadings": "" if loadings is None else gallery.loading_figures(loadings),
-        "Other methods": "" if rivals is None else _rivals_table(result, rivals),
+        "Loadings": _loadings_section(result, loadings),
         "What was read": rows_html(text.input_rows(result)),
+        "Other methods": (
+            f"<details><summary>The tests, and the rivals' counts</summary>{others}</details>"
+        ),
         "Settings and versions": f"<pre>{as_text(_call(result))}</pre><p>{_versions()}</p>",
     }
     page = _page(result, {title: body for title, body in sections.items() if body})
@@ -105,8 +127,19 @@ def write_report(
     return page
 
 
+def _loadings_section(result: ResultRecord, loadings: xr.DataArray | None) -> str:
+    if loadings is not None:
+        return gallery.loading_figures(loadings)
+    has_maps = result.gram is not None and len(result.gram.origin.feature_dims) > 1
+    return f"<p>{as_text(spelled(HOW_TO_GET))}</p>" if has_maps and result.interval[1] else ""
+
+
 def _page(result: ResultRecord, sections: dict[str, str]) -> str:
-    count = text.count_phrase(result)
+    count = text.plural(result.recommended, "component")
+    asked = ""
+    if result.method != "auto":
+        own = f"{text.count_phrase(result)} by the chosen method ({text.method_phrase(result)})."
+        asked = f"<p>{as_text(own)}</p>"
     name = as_text("scores" if result.gram is None else result.gram.origin.name)
     body = "\n".join(
         f"<section><h2>{title}</h2>\n{content}</section>" for title, content in sections.items()
@@ -122,9 +155,9 @@ def _page(result: ResultRecord, sections: dict[str, str]) -> str:
 </head>
 <body>
 <header><h1>{count}</h1>
-<p>in {name} ({as_text(text.method_phrase(result))})</p>
-{warnings_html(result.warnings)}
-{rows_html(text.answer_rows(result))}</header>
+<p>recommended for {name} ({text.range_phrase(result)})</p>
+<p>{as_text(spelled(result.recommendation.reason))}</p>
+{asked}{warnings_html(result.warnings)}</header>
 <main>
 {body}
 </main>
@@ -173,8 +206,8 @@ def _call(result: ResultRecord) -> str:
         lines = ["npc_dask.estimate(", f"    data,  # {origin.name}"]
         keywords |= origin.settings
         described |= dict.fromkeys(origin.unsettled, "differs between the terms of the sum")
-        for key in ("mask", "weights"):
-            if keywords.get(key) not in (None, "autosomes"):
+        for key in ("mask", "weights", "covariates"):
+            if keywords.get(key) not in (None, "autosomes", "coslat"):
                 described.setdefault(key, keywords[key])
     lines += [
         f"    {key}=...,  # {described[key]}" if key in described else f"    {key}={value!r},"

@@ -20,6 +20,7 @@ METHOD_TITLES = {
     "triples": "triples test",
     "normality": "normality test",
     "robust": "robust estimator",
+    "auto": "the recommended count",
     "kritchman_nadler": "Kritchman–Nadler rule",
     "passemier_yao": "Passemier–Yao rule",
     "bai_ng": "Bai–Ng criterion",
@@ -35,9 +36,9 @@ class HasRows(Protocol):
 
 
 def result_summary(result: ResultRecord, *, warnings: bool = True) -> str:
-    """The count, then what it rests on, then the reasons to doubt it."""
+    """The count and the recommendation, then what they rest on, then the reasons to doubt it."""
     rows = [*answer_rows(result), *input_rows(result)]
-    title = f"{count_phrase(result)} ({method_phrase(result)})"
+    title = f"{count_phrase(result)} ({method_phrase(result)})\n{recommendation_line(result)}"
     return _layout(title, rows, result.warnings if warnings else [])
 
 
@@ -51,6 +52,16 @@ def plan_summary(plan: HasRows) -> str:
 
 def count_phrase(result: ResultRecord) -> str:
     return "At least " * result.is_lower_bound + plural(result.n_components, "component")
+
+
+def range_phrase(result: ResultRecord) -> str:
+    low, high = result.interval
+    return "firm" if low == high else f"range {low:,} to {high:,}"
+
+
+def recommendation_line(result: ResultRecord) -> str:
+    reason = spelled(result.recommendation.reason)
+    return f"Recommended: {result.recommended:,} ({range_phrase(result)}). {reason}"
 
 
 def method_phrase(result: ResultRecord) -> str:
@@ -87,7 +98,7 @@ def answer_rows(result: ResultRecord) -> Rows:
 
 def share_phrase(result: ResultRecord) -> str:
     """The share of the variance in the counted components."""
-    share = result.eigenvalues[: result.n_components].sum() / total_variance(result)
+    share = result.first_eigenvalues(result.n_components).sum() / total_variance(result)
     # Rounding must not turn "nearly all" into "all".
     return "over 99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
 
@@ -99,12 +110,13 @@ def total_variance(result: ResultRecord) -> float:
 
 def input_rows(result: ResultRecord) -> Rows:
     if result.gram is not None:
-        return gram_rows(result.gram)
+        return gram_rows(result.gram, result.notes)
     d = result.n_features
     return [
-        ("Input", f"scores of {plural(len(result.eigenvalues), 'component')}"),
+        ("Input", f"scores of {plural(result.spectrum.rank, 'component')}"),
         ("Samples", f"n = {result.n_samples:,}"),
         ("Features", "not given" if d is None else f"d = {d:,}"),
+        *_under("Notes", list(map(spelled, result.notes))),
     ]
 
 
@@ -112,7 +124,7 @@ def gram_title(gram: GramRecord) -> str:
     return f"Gram matrix, {gram.n_samples:,} × {gram.n_samples:,}"
 
 
-def gram_rows(gram: GramRecord) -> Rows:
+def gram_rows(gram: GramRecord, more_notes: Sequence[str] = ()) -> Rows:
     origin = gram.origin
     name = origin.name + (f", variable {origin.variable!r}" if origin.variable else "")
     reason = f" ({origin.sample_dim_reason})" if origin.sample_dim_reason else ""
@@ -128,7 +140,7 @@ def gram_rows(gram: GramRecord) -> Rows:
         amount = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
         rows.append(("Gaps", f"{plural(gaps, 'value')} ({amount}) filled with the feature's mean"))
     rows.append(("Prepared", ", ".join(_preparation(origin.settings))))
-    notes = list(map(spelled, origin.notes))
+    notes = list(map(spelled, [*origin.notes, *more_notes]))
     if origin.unsettled:
         notes.append(f"The terms of this sum differ in {listing(origin.unsettled)}.")
     return rows + _under("Notes", notes)

@@ -59,12 +59,13 @@ def test_the_page_in_a_browser(report, program, tmp_path):
         assert view["overflow"] == 0
         assert view["loaded"] == [True] * 9
         assert not {"b", "i", "u", "script", "link"} & set(view["tags"])
-        order = ["3 components", "Sample '<b>0'", "The evidence", "gavish_donoho", "along '<i>'"]
+        order = ["3 components", "Sample '<b>0'", "PC3", "along '<i>'", "rivals' counts"]
         places = [view["text"].index(words) for words in [*order, "alpha=0.1", "numpy"]]
         assert places[0] == 0
         assert places == sorted(places)
-    assert wide["tops"][0] == wide["tops"][1]
-    assert narrow["tops"][0] < narrow["tops"][1]
+        assert "gavish_donoho" not in view["text"]  # it is folded away
+    assert wide["tops"][1] == wide["tops"][2]
+    assert narrow["tops"][1] < narrow["tops"][2]
 
 
 def test_the_page_refers_to_nothing_outside(report):
@@ -74,7 +75,7 @@ def test_the_page_refers_to_nothing_outside(report):
 
 
 def test_labels_reach_the_pictures_as_text(report, awkward_words):
-    *_, scores, _, loadings = words_in_pictures(report.read_text(encoding="utf-8"))
+    _, scores, _, loadings, *_ = words_in_pictures(report.read_text(encoding="utf-8"))
     assert {*awkward_words, "$kind_$"} <= scores
     assert {"$y_$", "<b>", "PC1"} <= loadings
 
@@ -85,7 +86,7 @@ def test_golub_with_a_file_of_labels(golub, tmp_path):
     table[:0:-1].to_csv(tmp_path / "labels.csv", index=False)
     with pytest.warns(npc_dask.NpcWarning, match="ALL_01"):
         page = golub.to_html(labels=tmp_path / "labels.csv")
-    assert {"diagnosis", "白血病", "AML", "no label"} <= words_in_pictures(page)[6]
+    assert {"diagnosis", "白血病", "AML", "no label"} <= words_in_pictures(page)[1]
     assert "lacks 1 of the 38 samples" in page
     counts = dict(re.findall(r'<th scope="row">(\w+)</th><td>(\d+)', page))
     assert {"triples": "1", "bai_ng": "3", "variance": "20"}.items() <= counts.items()
@@ -109,7 +110,7 @@ def test_scores_and_a_test_of_ones_own(draw):
 
     result = npc_dask.estimate_from_scores(draw(d=5), leftover=np.ones(40), method=lenient)
     page = result.to_html(loadings=xr.DataArray(np.ones((0, 9)), dims=("component", "x")))
-    for words in ("<h1>0 components", "method=...,  # lenient", "no component to show"):
+    for words in ("0 components by the chosen method", "method=...,  # lenient", "no component to show"):
         assert words in page
 
 
@@ -125,3 +126,15 @@ def test_mistakes_leave_files_alone(golub, tmp_path):
         with pytest.raises(npc_dask.NpcError, match=message):
             write_report(golub, path, **options)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_page_leads_with_the_recommendation_and_explains_each_component(draw):
+    times = xr.date_range("2001-01-01", periods=48, freq="MS", calendar="noleap")
+    x = draw(48, 1) + 9 * np.outer(np.cos(np.arange(48) * np.pi / 6), np.ones(300))
+    result = npc_dask.estimate(xr.DataArray(x, {"time": times}, ("time", "x")), method="elbow")
+    page = replace(result, n_components=7).to_html()
+    assert "<h1>2 components</h1>" in page
+    assert re.search(r"PC1</th>.*?<td>season \(\d+%\)</td>", page)
+    scree, courses, *_ = words_in_pictures(page)
+    assert {"noise edge", "recommended: 2", "count = 7"} <= scree
+    assert {"PC1", "PC2", "time", "2001-01-01"} <= courses

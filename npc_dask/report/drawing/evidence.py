@@ -71,10 +71,10 @@ def p_values(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
 
 
 def scree(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
-    """The leading eigenvalues, with those of the counted components filled."""
+    """The leading eigenvalues, the counted ones filled, with the noise's edge and the range."""
     ax = canvas.axes_for(ax)
-    everything, count = result.eigenvalues, result.n_components
-    values = everything[: max(50, 2 * count)]
+    count, rank, found = result.n_components, result.spectrum.rank, result.recommendation
+    values = result.first_eigenvalues(max(50, 2 * count, 2 * found.high))
     numbers = np.arange(1, len(values) + 1)
     size = 5 if len(values) <= 60 else 3
     dots: dict[str, Any] = {"marker": "o", "markersize": size, "linestyle": "none"}
@@ -83,16 +83,18 @@ def scree(result: ResultRecord, *, ax: Axes | None = None) -> Axes:
     rest = ax.plot(numbers[count:], values[count:], color=GREY, fillstyle="none", **dots)
     _mark_count(ax, result, count + 0.5)
     # On a linear axis, a few strong components would flatten the step down to the noise.
-    if values.max() > 30 * values[min(count, len(values) - 1)]:
+    if values.max() > 30 * values[min(found.count, len(values) - 1)]:
         ax.set_yscale("log")
     else:
         ax.set_ylim(0, 1.06 * values.max())
-    part = f" (the first {len(values):,} of {len(everything):,})" * (len(values) < len(everything))
+    part = f" (the first {len(values):,} of {rank:,})" * (len(values) < rank)
     ax.set(xlabel=f"component{part}", ylabel="eigenvalue")
     ax.set_xlim(0.3 - 0.02 * len(values), 0.7 + 1.02 * len(values))
     canvas.whole_ticks(ax.xaxis)
     share = text.share_phrase(result)
-    _legend_above(ax, kept + rest, [f"counted: {share} of the variance", "the rest"])
+    key = {f"counted: {share} of the variance": kept[0], "the rest": rest[0]}
+    key |= _mark_recommendation(ax, result)
+    _legend_above(ax, list(key.values()), list(key))
     return ax
 
 
@@ -208,6 +210,20 @@ def _mark_count(ax: Axes, result: ResultRecord, where: float) -> None:
         ha="center",
         fontsize="small",
     )
+
+
+def _mark_recommendation(ax: Axes, result: ResultRecord) -> dict[str, Any]:
+    """The marks by their names in the legend."""
+    found = result.recommendation
+    line = ax.axvline(found.count + 0.5, color=COLORS[1], linewidth=1.4, zorder=1)
+    marks: dict[str, Any] = {f"recommended: {found.count:,}": line}
+    if found.high > found.low:
+        span = ax.axvspan(found.low + 0.5, found.high + 0.5, color=COLORS[1], alpha=0.15, lw=0)
+        marks = {f"recommended: {found.count:,} ({found.low:,} to {found.high:,})": (span, line)}
+    if found.edge > 0:
+        marks["noise edge"] = ax.axhline(found.edge, color=COLORS[2], linestyle="--", linewidth=1)
+        ax.set_ylim(top=max(ax.get_ylim()[1], 1.06 * found.edge))
+    return marks
 
 
 def _legend_above(ax: Axes, handles: list[Any], labels: list[str]) -> None:

@@ -14,9 +14,10 @@ import numpy as np
 
 from npc_dask.errors import require
 from npc_dask.report.annotations import SAMPLE, is_blank
-from npc_dask.report.drawing import canvas, evidence, scatter
+from npc_dask.report.drawing import canvas, courses, evidence, scatter
 from npc_dask.report.drawing.maps import preview
 from npc_dask.report.notebook import as_text
+from npc_dask.stats.explaining import time_axis
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,14 +30,18 @@ def check_drawing() -> None:
     require("matplotlib", "The report")
 
 
-def evidence_figures(result: ResultRecord) -> str:
+def scree_figure(result: ResultRecord, beside: str) -> str:
+    words = "The scree plot. Components of noise form a smooth tail below the edge."
+    return _grid([_panel(evidence.scree, result, canvas.PANEL_SIZE, words), f"<div>{beside}</div>"])
+
+
+def test_figures(result: ResultRecord) -> str:
     k = evidence.compared_k(result)
     firm = "A count that holds over a wide range of alpha is a firm one."
     if result.n_samples > evidence.MAX_SAMPLES_TO_SEARCH:
         firm += " A line ends where it would need more k than were tested."
     panels: dict[str, Callable[..., Any]] = {
         "Each test's count is its first k with a p-value above alpha, ringed.": evidence.p_values,
-        "The scree plot. Components of noise form a smooth tail.": evidence.scree,
         "Each dot is a sample. A tail to the right means that components remain.": partial(
             evidence.residual_lengths, k=0
         ),
@@ -52,9 +57,9 @@ def evidence_figures(result: ResultRecord) -> str:
 def score_figures(result: ResultRecord, color: str | None) -> str:
     color = _telling_annotation(result) if color is None else color
     key = {None: "", SAMPLE: ", coloured by its label"}.get(color, f", coloured by {color}")
-    pairs = [(1, 2)]
-    if result.n_components > 2:
-        pairs.append((3, 4) if result.n_components > 3 else (1, 3))
+    pairs, count = [(1, 2)], result.recommended
+    if count > 2:
+        pairs.append((3, 4) if count > 3 else (1, 3))
     figures = [
         _panel(
             partial(scatter.scores, components=pair, color=color),
@@ -64,7 +69,12 @@ def score_figures(result: ResultRecord, color: str | None) -> str:
         )
         for pair in pairs
     ]
-    return _grid(figures)
+    if not count or time_axis(result) is None:
+        return _grid(figures)
+    shown = min(count, courses.MOST_COMPONENTS)
+    words = "The scores against time" + f", for the first {shown} components" * (shown < count)
+    image = _image(partial(courses.draw, result, shown), (9.0, 0.6 + 1.1 * shown), words)
+    return f"<figure>{image}<figcaption>{words}.</figcaption></figure>{_grid(figures)}"
 
 
 def loading_figures(loadings: xr.DataArray) -> str:

@@ -90,21 +90,23 @@ def _color_values(
 
 
 def _coordinates(result: ResultRecord, components: Any) -> tuple[np.ndarray, list[str]]:
-    values, total = result.eigenvalues, text.total_variance(result)
+    rank, total = result.spectrum.rank, text.total_variance(result)
     numbers = np.ravel(components).tolist()
-    alone = len(values) == 1 and numbers == [1, 2]
+    alone = rank == 1 and numbers == [1, 2]
     if alone:
         numbers = [1]
     elif len(numbers) != 2 or not all(
-        isinstance(number, Integral) and 1 <= int(number) <= len(values) for number in numbers
+        isinstance(number, Integral) and 1 <= int(number) <= rank for number in numbers
     ):
-        raise InputError(
-            f"components is {components!r}: give two numbers from 1 to {len(values):,}."
-        )
+        raise InputError(f"components is {components!r}: give two numbers from 1 to {rank:,}.")
     points = result.first_scores(max(numbers))[:, np.subtract(numbers, 1)]
+    values, counted = (
+        result.first_eigenvalues(max(numbers)),
+        max(result.n_components, result.recommended),
+    )
     titles = [
         f"PC{number} ({values[number - 1] / total:.1%}"
-        + (", beyond the count)" if number > result.n_components else ")")
+        + (", beyond the count)" if number > counted else ")")
         for number in numbers
     ]
     if alone:
