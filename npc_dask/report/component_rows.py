@@ -15,7 +15,7 @@ OPEN_ROWS = 12
 HEADS = ("", "variance", "× noise", "repeats", "goes with")
 KEY = (
     "× noise: the eigenvalue over the largest that noise would give. Repeats: how well subsets of "
-    "the samples find the component again. Goes with: the annotation that explains most of it, if "
+    "the samples find the component again. Goes with: the annotation that explains it best, if "
     "any does after allowing for all comparisons, and the share that it explains."
 )
 

@@ -53,6 +53,7 @@ figcaption, footer, .key { font-size: .875rem }
 footer { margin-top: 2.5rem }
 .grid { display: grid; gap: 1.2rem 1.5rem;
   grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
+figure + .grid { margin-top: 1.2rem }
 .small { grid-template-columns: repeat(auto-fill, minmax(min(17rem, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid }
 img { width: 100%; display: block }
@@ -65,8 +66,8 @@ table { border-collapse: collapse }
 .components :is(th, td) { padding: .2rem .4rem; border-bottom: 1px solid #eee; text-align: right;
   vertical-align: top }
 .components :is(th, td):is(:first-child, :last-child) { text-align: left; overflow-wrap: anywhere }
-.components th:first-child { width: 2.9em }
-.components th:last-child { width: 34% }
+.components th:first-child { width: 3.4rem; white-space: nowrap }
+.components :is(th, td):last-child { width: 34%; padding-left: .9rem }
 .components thead { font-size: .875rem }
 .beyond { color: #888 }
 summary { cursor: pointer; color: #0072b2; margin: .4rem 0 }

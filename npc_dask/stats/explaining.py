@@ -40,7 +40,7 @@ def component_table(result: ResultRecord) -> pd.DataFrame:
             "above_noise": np.array(found.heights[:count], float),
             "repeats": np.array(found.repeats[:count], float),
             "carried_by": np.fromiter((one or None for one in carriers), object, count),
-            "goes_with": np.array(names, object),
+            "goes_with": names,
             "explained": explained,
         },
         index=pd.RangeIndex(1, count + 1, name="component"),
@@ -56,22 +56,24 @@ def time_axis(result: ResultRecord) -> np.ndarray | None:
     return design.clock(result.samples, times) if is_time else None
 
 
-def _explanations(result: ResultRecord, scores: np.ndarray) -> tuple[list[str | None], np.ndarray]:
-    """For each component, the significant annotation that explains most of it, and how much."""
+def _explanations(result: ResultRecord, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each component, the significant annotation that explains it best, and how much of it."""
     count, when = scores.shape[1], time_axis(result)
     order = np.arange(len(scores)) if when is None else np.argsort(when, kind="stable")
-    tests = {
-        name: _association(scores[order][known[order]], columns[order][known[order]])
-        for name, columns, known in _candidates(result, when)
-        if count
-    }
-    names: list[str | None] = [None] * count
-    best = np.zeros(count)
-    for name, (explained, p) in tests.items():
-        wins = (p < LEVEL / (count * len(tests))) & (explained > np.maximum(best, LEAST_EXPLAINED))
-        for component in np.flatnonzero(wins):
-            names[component], best[component] = name, explained[component]
-    return names, np.where(best > 0, best, np.nan)
+    candidates = list(_candidates(result, when)) if count else []
+    names = np.full(count, None, object)
+    best, shares = np.full(count, -np.inf), np.full(count, np.nan)
+    for name, columns, known in candidates:
+        rows = order[known[order]]
+        explained, p = _association(scores[rows], columns[rows])
+        # By the BIC, so that families do not beat the population that they are all in.
+        fit = -len(rows) * np.log(np.maximum(1 - explained, 1e-12))
+        fit -= max(columns.shape[1] - 1, 1) * np.log(len(rows))
+        wins = (
+            (p < LEVEL / (count * len(candidates))) & (explained > LEAST_EXPLAINED) & (fit > best)
+        )
+        names[wins], best[wins], shares[wins] = name, fit[wins], explained[wins]
+    return names, shares
 
 
 def _candidates(

@@ -110,7 +110,11 @@ def test_scores_and_a_test_of_ones_own(draw):
 
     result = npc_dask.estimate_from_scores(draw(d=5), leftover=np.ones(40), method=lenient)
     page = result.to_html(loadings=xr.DataArray(np.ones((0, 9)), dims=("component", "x")))
-    for words in ("0 components by the chosen method", "method=...,  # lenient", "no component to show"):
+    for words in (
+        "0 components by the chosen method",
+        "method=...,  # lenient",
+        "no component to show",
+    ):
         assert words in page
 
 

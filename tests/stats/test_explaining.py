@@ -26,8 +26,11 @@ def test_groups_and_numbers_are_found_among_many_that_mean_nothing():
     plate, age = rng.choice(list("abc"), N), rng.uniform(20, 70, N)
     scores = np.column_stack([12 * (plate == "a"), age / 6, rng.standard_normal(N)])
     idle = {f"idle{i}": rng.standard_normal(N) for i in range(30)}
+    wells = np.char.add(plate, rng.choice(list("123456"), N))
     age[:5], plate[5:8] = np.nan, ""
-    table = table_of(scores, plate=plate, age=age, name=np.arange(N).astype(str), **idle)
+    table = table_of(
+        scores, plate=plate, well=wells, age=age, name=np.arange(N).astype(str), **idle
+    )
     assert table["goes_with"].fillna("").tolist() == ["plate", "age", ""]
     assert table.index.tolist() == [1, 2, 3]
     assert (table["explained"][:2] > 0.9).all() and (table["above_noise"] > 1).all()
