@@ -15,12 +15,11 @@ import numpy as np
 
 from npc_dask.errors import NpcError
 from npc_dask.sources.decoding import Encoding
+from npc_dask.support import retries
 from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
     import dask.array as da
-
-RETRY_PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0, 4.0)
 
 
 Marks = Callable[[Box | None], Sequence[str] | None]
@@ -171,7 +170,7 @@ def with_retries(
     read: Callable[[Box], Any], box: Box, passing: type[Exception] = OSError
 ) -> np.ndarray:
     """Read a box, and try again after faults that may pass, such as a dropped connection."""
-    for pause in RETRY_PAUSES:
+    for pause in retries.RETRY_PAUSES:
         try:
             return read(box)
         except (NpcError, MemoryError):
@@ -208,6 +207,8 @@ class Coord:
 
     dims: tuple[str, ...]
     values: Any
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """What the file says of them, such as their units or their calendar."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import re
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +15,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npc_dask.errors import InputError, NpcError, require
+from npc_dask.errors import InputError, NpcError, PathError, require
+from npc_dask.sources.files.access import open_file, reading
+from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, open_hdf5
 from npc_dask.sources.files.locations import Location
-from npc_dask.support.outputs import PathLike, check_output, whole_output
+from npc_dask.support.outputs import PathLike, check_output, suffix_of, whole_output
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
@@ -27,7 +31,7 @@ NAMES = "npc_dask_names"
 
 def check_store_output(path: PathLike, *, overwrite: bool = False) -> None:
     """Find out before the pass whether `save_dataset` could write here."""
-    check_output(path, overwrite=overwrite)
+    check_output(path, overwrite=overwrite, suffixes=(".zarr", ".nc"))
     if _is_netcdf(path):
         require("netCDF4", "Writing NetCDF")
 
@@ -71,14 +75,27 @@ def save_dataset(
 
 def stored_kind(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> str | None:
     """The kind that `save_dataset` wrote at this path, or None for anything else."""
-    location = Location.of(path, storage_options)
     try:
-        if _is_netcdf(path):
-            with require("netCDF4", "Reading NetCDF").Dataset(location.path) as file:
-                return getattr(file, KIND, None)
-        return location.read_json(".zattrs").get(KIND)
+        return _kind_at(Location.of(path, storage_options))
     except Exception:  # whatever is wrong with it, the reader of data will say it better
         return None
+
+
+def _kind_at(location: Location) -> str | None:
+    if not _is_netcdf(location.path):
+        try:
+            with reading(location, "Zarr"):
+                return location.read_json(".zattrs").get(KIND)
+        except PathError:
+            return None
+    if location.is_local:
+        netcdf4 = require("netCDF4", "Reading NetCDF")
+        with LIBRARY_LOCK, reading(location, "NetCDF"), netcdf4.Dataset(location.path) as file:
+            return getattr(file, KIND, None)
+    # Given a URL, netCDF4 would speak OPeNDAP to it, and print the answer.
+    with open_hdf5(location) as file:
+        kind = file.attrs.get(KIND)
+        return kind.decode() if isinstance(kind, bytes) else kind
 
 
 def open_dataset(
@@ -93,7 +110,7 @@ def open_dataset(
     location.must_exist()
     if _is_netcdf(path):
         require("netCDF4", "Reading NetCDF")
-        dataset = xr.open_dataset(location.path, engine="netcdf4", **how)
+        dataset = _open_netcdf(location, how)
     else:
         group: Any = open_node(location)
         refuse_pickles(group)
@@ -101,6 +118,19 @@ def open_dataset(
     renamed = dataset.rename(json.loads(dataset.attrs.pop(NAMES, "{}")))
     renamed.set_close(dataset.close)
     return renamed
+
+
+def _open_netcdf(location: Location, how: Mapping[str, Any]) -> xr.Dataset:
+    import xarray as xr
+
+    if location.is_local:
+        return xr.open_dataset(location.path, engine="netcdf4", **how)
+    with tempfile.TemporaryDirectory(prefix="npc-dask-") as folder:
+        path = Path(folder, "copy.nc")
+        with open_file(location) as file, path.open("wb") as copy:
+            shutil.copyfileobj(file, copy, 2**23)
+        dataset = xr.load_dataset(path, engine="netcdf4", **{**how, "chunks": None})
+    return dataset if how.get("chunks") is None else dataset.chunk(how["chunks"])
 
 
 def load_dataset(
@@ -111,19 +141,20 @@ def load_dataset(
     """Read a saved data set of one of the kinds in `newest`, which gives their latest versions."""
     location = Location.of(path, storage_options)
     location.must_exist()
-    kind = stored_kind(path, storage_options)
+    kind = _kind_at(location)
     if kind is None or kind not in newest:
         loader = {"result": "load_result", "Gram matrix": "load_gram"}.get(kind or "")
         cure = f"read it with {loader}()" if loader else "give a path that its save() wrote"
         raise InputError(f"{location} is not a saved {next(iter(newest))}: {cure}.")
     damaged = f"{location} is damaged or incomplete: copy it again or compute it anew."
-    try:
-        with open_dataset(path, storage_options) as dataset:
-            dataset.load()
-    except NpcError:
-        raise
-    except Exception as error:
-        raise InputError(damaged) from error
+    with reading(location, f"a saved {kind}"):
+        try:
+            with open_dataset(path, storage_options) as dataset:
+                dataset.load()
+        except NpcError:
+            raise
+        except (KeyError, ValueError, RuntimeError):  # we wrote it, so it did open once
+            raise InputError(damaged) from None
     if dataset.attrs[VERSION] > newest[kind]:
         raise InputError(
             f"{location} has format version {dataset.attrs[VERSION]}, newer than this release "
@@ -135,7 +166,7 @@ def load_dataset(
 
 
 def _is_netcdf(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".nc"
+    return suffix_of(path) == ".nc"
 
 
 def _checksum(dataset: xr.Dataset) -> str:

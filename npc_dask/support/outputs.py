@@ -3,69 +3,163 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
 
-from npc_dask.errors import InputError
+from npc_dask.errors import InputError, NpcError
+from npc_dask.support.uploads import STORE_MARKS, Upload
+from npc_dask.support.urls import Secrets, is_url, links_of, shown
 
 PathLike = str | os.PathLike[str]
 
+# Any other suffix, or none, promises nothing.
+_FORMAT_SUFFIXES = """
+    zarr nc nc4 cdf netcdf h5 hdf5 hdf h5ad loom npy npz mat pkl pickle rds rdata json yaml yml xml
+    csv tsv tab txt xls xlsx ods parquet feather arrow html htm md pdf docx svg eps png jpg jpeg gif
+    bmp tif tiff nii mrc mp4 avi vcf bcf vcz bed pgen mtx grib grib2 gz bz2 xz zst zip tar
+"""
 
-def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
-    """Refuse a path that cannot be written, so that no pass is spent before finding out."""
-    if "://" in str(path):
-        raise InputError("Outputs are written to local paths only: give one, then upload it.")
+
+@dataclass(frozen=True, repr=False)
+class _Destination(os.PathLike[str]):
+    url: str
+    storage_options: Secrets
+
+    def __fspath__(self) -> str:
+        return self.url
+
+    def __repr__(self) -> str:
+        return shown(self.url)
+
+
+def destination(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> PathLike:
+    """A path that carries its storage options to every writer, and prints without secrets."""
+    if not is_url(url := os.fspath(path)):
+        return path
+    options = storage_options or getattr(path, "storage_options", {})
+    return (
+        url.removeprefix("file://")
+        if url.startswith("file://")
+        else (_Destination(url, Secrets(options)))
+    )
+
+
+def suffix_of(path: PathLike) -> str:
+    """In lower case, and of a URL without its query."""
+    return PurePosixPath(shown(os.fspath(path))).suffix.lower()
+
+
+def check_suffix(path: PathLike, accepted: Sequence[str]) -> None:
+    """Refuse a name that promises another format than the one that would be written."""
+    suffix = suffix_of(path)
+    if suffix[1:] in _FORMAT_SUFFIXES.split() and suffix not in accepted:
+        raise InputError(
+            f"{destination(path)} would not be a {suffix} file, since this output is not written "
+            f"in that format: end its name in {' or '.join(accepted)}."
+        )
+
+
+def check_output(path: PathLike, *, overwrite: bool = False, suffixes: Sequence[str] = ()) -> None:
+    """Refuse a path that cannot be written, so that no pass is spent before finding out.
+
+    `suffixes` are those of the formats that the writer knows.
+    """
+    path = destination(path)
+    if suffixes:
+        check_suffix(path, suffixes)
+    if isinstance(path, _Destination):
+        upload = Upload(path.url, path.storage_options)
+        if names := upload.present():
+            is_output = any(name in names for name in ("", *(f"/{one}" for one in STORE_MARKS)))
+            _must_be_replaceable(path, overwrite, is_output)
+        upload.try_writing()
+        return
     target = Path(path).expanduser().absolute()
     if target.exists() or target.is_symlink():
-        if not overwrite:
-            raise InputError(
-                f"{path} already exists: choose another name, or replace it with overwrite=True."
-            )
-        if target.is_dir() and not _is_store(target) and any(target.iterdir()):
-            raise InputError(f"{path} is a folder that is not a Zarr store: choose another name.")
+        is_output = not target.is_dir() or _is_store(target) or not any(target.iterdir())
+        _must_be_replaceable(path, overwrite, is_output)
     try:
         Path(tempfile.mkdtemp(dir=target.parent, prefix=".")).rmdir()
     except OSError as error:
         raise InputError(
             f"Cannot write {path} ({error.strerror}): choose a folder that exists and is writable."
         ) from error
-    return target
+
+
+def _must_be_replaceable(path: PathLike, overwrite: bool, is_output: bool) -> None:
+    if not overwrite:
+        raise InputError(
+            f"{path} already exists: choose another name, or replace it with overwrite=True."
+        )
+    if not is_output:
+        raise InputError(f"{path} is a folder that is not a Zarr store: choose another name.")
 
 
 def check_not_an_input(output: PathLike, inputs: Iterable[object]) -> None:
     """Inputs are never modified, not even with --overwrite."""
-    target = Path(output).expanduser().resolve()
-    for one in inputs:
-        if isinstance(one, str) and os.path.exists(one):  # noqa: PTH110 - it never raises
-            given = Path(one).resolve()
-            is_in_store = given in target.parents and _is_store(given)
-            if given == target or target in given.parents or is_in_store:
-                raise InputError(f"{output} would change the input {one}: choose another path.")
+    output = destination(output)
+    texts = [os.fspath(one) for one in inputs if isinstance(one, str | os.PathLike)]
+    for one in texts:
+        if _would_change(output, links_of(one)[-1].removeprefix("file://") if is_url(one) else one):
+            raise InputError(f"{output} would change the input {shown(one)}: choose another path.")
+
+
+def _would_change(output: PathLike, one: str) -> bool:
+    if isinstance(output, _Destination):
+        ours, theirs = (
+            PurePosixPath(shown(url).replace("s3a:", "s3:")) for url in (output.url, one)
+        )
+        is_in_store = theirs in ours.parents and theirs.suffix in (".zarr", ".vcz")
+        return ours == theirs or ours in theirs.parents or is_in_store
+    if not os.path.exists(one):  # noqa: PTH110 - it never raises
+        return False
+    target, given = Path(output).expanduser().resolve(), Path(one).resolve()
+    is_in_store = given in target.parents and _is_store(given)
+    return given == target or target in given.parents or is_in_store
 
 
 @contextmanager
 def whole_output(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a path to write a file or folder to; it moves to `path` if the block succeeds."""
-    target = check_output(path, overwrite=overwrite)
+    """Yield a local path to write a file or folder to; it moves to `path` if the block succeeds."""
+    path = destination(path)
+    check_output(path, overwrite=overwrite)
+    if isinstance(path, _Destination):
+        with tempfile.TemporaryDirectory(prefix="npc-dask-") as folder:
+            draft = Path(folder, f"new{suffix_of(path)}")
+            with _worded(draft, "make room, or set TMPDIR to a folder that has some"):
+                yield draft
+            check_output(path, overwrite=overwrite)
+            Upload(path.url, path.storage_options).put(draft)
+        return
+    target = Path(path).expanduser().absolute()
     workshop = Path(tempfile.mkdtemp(dir=target.parent, prefix=".partial-"))
     draft, previous = workshop / f"new{target.suffix}", workshop / "previous"
     try:
-        yield draft
-        check_output(path, overwrite=overwrite)
-        # A rename cannot replace a folder, or put one in a file's place.
-        if target.is_dir() or (target.exists() and draft.is_dir()):
-            target.rename(previous)
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path} ({error.strerror or error}): make room or choose another path."
-        ) from error
+        with _worded(path, "make room or choose another path"):
+            yield draft
+            check_output(path, overwrite=overwrite)
+            # A rename cannot replace a folder, or put one in a file's place.
+            if target.is_dir() or (target.exists() and draft.is_dir()):
+                target.rename(previous)
+            draft.replace(target)
     finally:
         if previous.exists() and not target.exists():
             previous.rename(target)
         shutil.rmtree(workshop, ignore_errors=True)
 
 
+@contextmanager
+def _worded(path: PathLike, cure: str) -> Iterator[None]:
+    try:
+        yield
+    except NpcError:  # a lost input is an OSError too
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write {path} ({error.strerror or error}): {cure}.") from error
+
+
 def _is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((folder / name).is_file() for name in STORE_MARKS)

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import errno
+import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from npc_dask.errors import InputError, NpcError, PathError
+from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Request, Storage
+from npc_dask.sources.files.faults import damaged, explained
 from npc_dask.sources.files.locations import Location
-
-_PASSING_FAULTS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.EMFILE}
+from npc_dask.sources.files.remote_file import RemoteFile
 
 
 class FileReader(Reader):
@@ -44,19 +44,20 @@ class Lazy:
 
 
 def file_name(location: Location) -> str:
-    return PurePosixPath(str(location)).name
+    return location.name
 
 
 def file_size(location: Location) -> int:
-    system, path = location.filesystem()
-    return system.size(path)
+    if location.is_local:
+        return Path(location.path).stat().st_size
+    with open_file(location) as file:
+        return file.seek(0, io.SEEK_END)
 
 
 def open_file(location: Location) -> BinaryIO:
     if location.is_local:
         return Path(location.path).open("rb")
-    system, path = location.filesystem()
-    return system.open(path, "rb", block_size=2**18)
+    return io.BufferedReader(RemoteFile(location))
 
 
 def local_path(location: Location, kind: str) -> str:
@@ -73,13 +74,6 @@ def natural_order(name: str) -> tuple[list[Any], str]:
     return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
 
 
-def damaged(location: Location | str, kind: str, evidence: str) -> InputError:
-    return InputError(
-        f"Cannot read {location} as {kind} ({evidence}): it seems truncated or damaged, so copy "
-        "or write it again."
-    )
-
-
 def must_reach(location: Location, kind: str, end: int) -> None:
     """Refuse a file that ends before the data that its header promises."""
     size = file_size(location)
@@ -94,15 +88,8 @@ def reading(location: Location, kind: str) -> Iterator[None]:
         yield
     except (NpcError, MemoryError):
         raise
-    except FileNotFoundError:
-        raise PathError(f"There is no file at {location}: check the path.") from None
-    except PermissionError:
-        raise InputError(f"Cannot read {location}: check its permissions.") from None
     except Exception as error:
-        passing = isinstance(error, ConnectionError | TimeoutError)
-        if passing or getattr(error, "errno", None) in _PASSING_FAULTS:
-            raise OSError(f"Reading {location} failed ({location.scrub(error)}).") from None
-        raise damaged(location, kind, location.scrub(error).rstrip(".")) from None
+        raise explained(error, location, kind) from (error if location.is_local else None)
 
 
 def refuse_options(request: Request, name: object, *, but: tuple[str, ...] = ()) -> None:

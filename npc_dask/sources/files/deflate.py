@@ -12,6 +12,7 @@ from npc_dask.sources.files.access import open_file
 from npc_dask.sources.files.locations import Location, file_stamp
 
 _STEP_BYTES = 2**18
+_GZIP, _BARE = 16 + zlib.MAX_WBITS, -zlib.MAX_WBITS
 _MOST_BOOKMARKS = 256
 """Each holds about 100 kB."""
 
@@ -29,13 +30,18 @@ class _Cursor:
 
 class Inflater:
     """A file-like view of one stream. It resumes from bookmarks that earlier reads left, so that
-    threads may read it in any order in about the time of two passes."""
+    threads may read it in any order in about the time of two passes.
 
-    def __init__(self, location: Location, start: int, size: int, checksum: int) -> None:
+    Without a `checksum` it is a gzip file, whose members carry their own.
+    """
+
+    def __init__(self, location: Location, start: int, size: int, checksum: int | None) -> None:
         self.start, self.size, self.checksum = start, size, checksum
-        self.bookmarks, self.lock = _bookmarks(location.path, file_stamp(location), start, checksum)
+        self.header = _GZIP if checksum is None else _BARE
+        stream = (location.path, file_stamp(location), start, checksum)
+        self.bookmarks, self.lock = _bookmarks(self.header, *stream)
         self.spacing = _STEP_BYTES * max(1, size // (_STEP_BYTES * _MOST_BOOKMARKS))
-        self.cursor = _Cursor(zlib.decompressobj(-zlib.MAX_WBITS))
+        self.cursor = _Cursor(zlib.decompressobj(self.header))
         self.file = open_file(location)
 
     def __enter__(self) -> Inflater:
@@ -60,19 +66,31 @@ class Inflater:
             filled += len(piece)
         return filled
 
+    def _step(self, limit: int) -> bytes:
+        cursor = self.cursor
+        if cursor.decompressor.eof and self.checksum is None:
+            cursor.decompressor = zlib.decompressobj(self.header)
+        stream = cursor.decompressor
+        self.file.seek(self.start + cursor.consumed)
+        packed, was_over = self.file.read(_STEP_BYTES // 4), stream.eof
+        piece = stream.decompress(packed, limit)
+        if not piece and (was_over or not packed):
+            raise EOFError("it ends before its data does")
+        left = stream.unused_data if stream.eof else stream.unconsumed_tail
+        cursor.consumed += len(packed) - len(left)
+        cursor.produced += len(piece)
+        return piece
+
     def _inflate(self, limit: int) -> bytes:
         cursor = self.cursor
-        self.file.seek(self.start + cursor.consumed)
-        packed = self.file.read(_STEP_BYTES // 4)
-        limit = min(limit, _STEP_BYTES - cursor.produced % _STEP_BYTES)
-        piece = cursor.decompressor.decompress(packed, limit)
-        if not piece and (cursor.decompressor.eof or not packed):
-            raise EOFError("it ends before its data does")
-        cursor.consumed += len(packed) - len(cursor.decompressor.unconsumed_tail)
-        cursor.produced += len(piece)
-        cursor.checksum = zlib.crc32(piece, cursor.checksum)
-        if cursor.produced == self.size and cursor.checksum != self.checksum:
-            raise ValueError("its checksum is wrong")
+        piece = self._step(min(limit, _STEP_BYTES - cursor.produced % _STEP_BYTES))
+        if self.checksum is None:
+            while cursor.produced >= self.size and not cursor.decompressor.eof:
+                self._step(_STEP_BYTES)  # on to the member's checksum, which zlib compares
+        else:
+            cursor.checksum = zlib.crc32(piece, cursor.checksum)
+            if cursor.produced == self.size and cursor.checksum != self.checksum:
+                raise zlib.error("its checksum is wrong")
         if cursor.produced % self.spacing == 0:
             with self.lock:
                 self.bookmarks.setdefault(cursor.produced, cursor.copy())
@@ -80,6 +98,6 @@ class Inflater:
 
 
 @lru_cache(maxsize=3)
-def _bookmarks(*stream: object) -> tuple[dict[int, _Cursor], threading.Lock]:
+def _bookmarks(header: int, *stream: object) -> tuple[dict[int, _Cursor], threading.Lock]:
     """Kept by the process, since a worker gets a fresh copy of the reader with each task."""
-    return {0: _Cursor(zlib.decompressobj(-zlib.MAX_WBITS))}, threading.Lock()
+    return {0: _Cursor(zlib.decompressobj(header))}, threading.Lock()

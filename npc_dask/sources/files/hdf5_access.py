@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,8 @@ LIBRARY_LOCK = threading.RLock()
 @contextmanager
 def open_hdf5(location: Location) -> Iterator[Any]:
     h5py = require("h5py", "Reading HDF5")
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401 - it registers Blosc, Zstandard and other filters
     with LIBRARY_LOCK, reading(location, "HDF5"):
         if location.is_local:
             with h5py.File(location.path, "r") as file:

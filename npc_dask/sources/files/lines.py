@@ -34,7 +34,7 @@ def open_decompressed(location: Location) -> Iterator[BinaryIO]:
 def read_lines(location: Location, notes: list[str] | None = None) -> list[str]:
     """Lines without their endings. The last is empty when the file ends with a line break."""
     with reading(location, "text"), open_decompressed(location) as file:
-        text = _decode(file.read(), [] if notes is None else notes)
+        text = decode_text(file.read(), [] if notes is None else notes)
     if "\0" in text:
         raise InputError(f"{location} holds binary data, not text: save it as CSV or TSV.")
     if "\r" in text:
@@ -47,13 +47,13 @@ def first_text(location: Location, size: int = 2**16) -> str:
     with reading(location, "a data file"), open_decompressed(location) as file:
         data = file.read(size)
     try:
-        text = _decode(data, [])
+        text = decode_text(data, [])
     except UnicodeDecodeError:
         return ""
     return "" if "\0" in text else text.removeprefix("\ufeff").removeprefix("\xef\xbb\xbf")
 
 
-def _decode(data: bytes, notes: list[str]) -> str:
+def decode_text(data: bytes, notes: list[str]) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)

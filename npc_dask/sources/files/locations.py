@@ -4,83 +4,123 @@ from __future__ import annotations
 
 import json
 import os
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from npc_dask.errors import InputError, NpcError, PathError
+from npc_dask.errors import InputError, PathError
+from npc_dask.support.retries import Refused, persistently
+from npc_dask.support.urls import Secrets, filesystem_of, is_url, links_of, scrubbed, shown
 
-_SECRET_KEY = re.compile(r"key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
+T = TypeVar("T")
 
-
-class Secrets(dict[str, Any]):
-    """Storage options. Dask logs a failed task's arguments, so they have no telling repr."""
-
-    def __repr__(self) -> str:
-        return "<storage options>"
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+_CHANGE_MARKS = (
+    *("ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified"),
+    *("Content-MD5", "Digest", "modify", "created"),
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute local path, or a URL with its storage options. It prints without credentials."""
+    """An absolute local path, or a URL with its storage options. It prints without credentials.
+
+    As a reader's storage, it stands for one plain file.
+    """
 
     path: str
-    options: Secrets = field(default_factory=Secrets)
+    options: Secrets = field(default_factory=Secrets, hash=False)
 
     @classmethod
     def of(
         cls, path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
     ) -> Location:
         text = os.fspath(path).removeprefix("file://")
-        if "://" not in text:
-            text = os.path.abspath(Path(text).expanduser())  # noqa: PTH100 - links stay as named
-        return cls(text.rstrip("/") or "/", Secrets(storage_options or {}))
+        options = Secrets(storage_options or getattr(path, "storage_options", None) or {})
+        if not is_url(text):
+            return cls(_absolute(text), options)
+        *outer, last = links_of(text)
+        last = last.removeprefix("file://")
+        last = last if "://" in last else f"file://{_absolute(last)}"
+        outer = [f"{link}://" if link in ("zip", "tar") else link for link in outer]
+        located = cls("::".join([*outer, last]), options)
+        return located._with_path(lambda own: own if own.endswith("://") else own.rstrip("/"))
 
     def __repr__(self) -> str:
-        if self.is_local:
-            return self.path
-        return re.sub(r"(?<=://)[^/]*@", "", self.path).partition("?")[0]
+        return shown(self.path)
 
     def __truediv__(self, name: str) -> Location:
-        return replace(self, path=f"{self.path}/{name}") if name else self
+        if not name:
+            return self
+        return self._with_path(lambda own: own + name if own.endswith("/") else f"{own}/{name}")
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.path
 
+    @property
+    def name(self) -> str:
+        return self._parts()[1].rpartition("/")[2]
+
+    @property
+    def parent(self) -> Location:
+        def above(own: str) -> str:
+            folder = own.rpartition("/")[0]
+            return f"{folder}/" if folder.endswith(":/") else folder or "/"
+
+        return self._with_path(above)
+
+    def with_name(self, name: str) -> Location:
+        return self.parent / name
+
+    @property
+    def archive(self) -> Location | None:
+        """The zip or tar file that a chained URL leads into."""
+        after = self._parts()[2].partition("::")[2]
+        return Location.of(after, self._options_of(after)) if after else None
+
     def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system, and the path within it."""
+        """The fsspec file system, and the path within it. Requests to it go through `ask`."""
         import fsspec
 
         if self.is_local:
             return fsspec.filesystem("file"), self.path
+        return persistently(lambda: filesystem_of(self.path, self.options), self.path, self.options)
+
+    def ask(self, request: Callable[[Any, str], T], *, probing: bool = False) -> T:
+        """`request(file system, path)`, tried again after passing faults and worded if it fails."""
+        system, path = self.filesystem()
+        return persistently(lambda: request(system, path), self.path, self.options, probing=probing)
+
+    def info(self) -> dict[str, Any]:
+        """fsspec's description, as of now."""
+        return self.ask(fresh_info, probing=True)
+
+    def is_file(self) -> bool:
+        """False too where a server refuses to say."""
         try:
-            return fsspec.url_to_fs(self.path, **self.options)
-        except ImportError as error:
-            cure = "run pip install s3fs" if "s3://" in self.path else str(error)
-            raise NpcError(f"Reading {self} needs a library that is missing: {cure}.") from None
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"Cannot open {self} ({self.scrub(error)}): check the URL and storage_options."
-            ) from None
+            return self.info()["type"] == "file"
+        except (PathError, Refused):
+            return False
+
+    def exists(self) -> bool:
+        try:
+            self.must_exist()
+        except PathError:
+            return False
+        return True
 
     def must_exist(self) -> None:
-        system, path = self.filesystem()
-        # A web server need not list folders, so a store is also known by its metadata.
-        for name in ("", "/zarr.json", "/.zgroup", "/.zarray"):
-            try:
-                system.info(path + name)
-            except (FileNotFoundError, NotADirectoryError):
-                continue
-            except Exception as error:
-                raise InputError(
-                    f"Cannot reach {self} ({self.scrub(error)}): check the address, the "
-                    "permissions and storage_options."
-                ) from None
-            return
-        raise PathError(f"There is no file or folder at {self}: check the path.")
+        if self.is_local:
+            return _must_be_on_disk(self.path)
+        try:
+            self.info()
+        except (PathError, Refused):
+            # A web server need not list folders, so a store is also known by its metadata.
+            if not any((self / mark).is_file() for mark in ZARR_MARKS):
+                raise
+        return None
 
     def check(self) -> None:
         self.must_exist()
@@ -93,45 +133,87 @@ class Location:
         stamp = file_stamp(self)
         return lambda box: None if stamp.endswith("@") else [stamp]
 
-    def __hash__(self) -> int:
-        return hash(self.path)
-
     def read_json(self, name: str) -> dict[str, Any]:
-        system, path = (self / name).filesystem()
-        return json.loads(system.cat_file(path))
+        return json.loads((self / name).ask(lambda system, at: system.cat_file(at), probing=True))
 
     def scrub(self, error: BaseException) -> str:
         """An error's text on one line, without this location's credentials."""
-        text = " ".join(str(error).split()).replace(self.path, str(self)) or type(error).__name__
-        in_url = re.findall(r"://([^/]*)@", self.path) + self.path.split("?")[1:]
-        for secret in (*_secret_values(self.options), *in_url):
-            text = text.replace(secret, "***") if secret else text
-        return text
+        return scrubbed(error, self.path, self.options)
+
+    def _parts(self) -> tuple[str, str, str]:
+        """What comes before the path that names the file, that path, and what comes after."""
+        if self.is_local:
+            return "", self.path, ""
+        links = links_of(self.path)
+        place = next(index for index, link in enumerate(links) if "://" in link)
+        before = "".join(f"{link}::" for link in links[:place])
+        tail = shown(links[place]).partition("://")[2]
+        # The query begins after the host, since a password may hold a question mark.
+        end = links[place].index(tail + "?") + len(tail) if tail + "?" in links[place] else None
+        own = links[place][:end]
+        return before, own, self.path[len(before + own) :]
+
+    def _with_path(self, change: Callable[[str], str]) -> Location:
+        before, own, after = self._parts()
+        return replace(self, path=before + change(own) + after)
+
+    def _options_of(self, url: str) -> Mapping[str, Any]:
+        flat = {key: one for key, one in self.options.items() if key not in ("zip", "tar")}
+        return flat.pop(url.partition("://")[0], {}) | flat
 
 
-def file_stamp(*locations: Location | str | os.PathLike[str]) -> str:
-    """The sizes and modification marks of files: a `Reader.stamp` that reads no data.
+def fresh_info(system: Any, path: str) -> dict[str, Any]:
+    system.invalidate_cache(path)
+    return system.info(path)
+
+
+def change_mark(info: Mapping[str, Any]) -> str:
+    """A file's size and mark of modification. It ends with @ where a server gives no mark.
 
     Checkpoints store this text. fsspec's `ukey` would also change with a file's permissions.
     """
+    return f"{info.get('size')}@{next(filter(None, map(info.get, _CHANGE_MARKS)), '')}"
+
+
+def file_stamp(*locations: Location | str | os.PathLike[str]) -> str:
+    """Text that changes when any of the files does, found without reading them."""
     stamps = []
     for location in locations:
         located = location if isinstance(location, Location) else Location.of(location)
-        system, path = located.filesystem()
         try:
-            info = system.info(path)
+            if located.is_local:
+                status = Path(located.path).stat()
+                stamps.append(change_mark({"size": status.st_size, "mtime": status.st_mtime}))
+            elif archive := located.archive:
+                stamps.append(file_stamp(archive))
+            else:
+                stamps.append(change_mark(located.info()))
         except FileNotFoundError:
             stamps.append("absent")
-        else:
-            marks = (info.get(key) for key in ("ETag", "etag", "mtime", "LastModified"))
-            stamps.append(f"{info.get('size')}@{next(filter(None, marks), '')}")
     return ",".join(stamps)
 
 
-def _secret_values(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
-    for key, value in options.items():
-        hidden = secret or bool(_SECRET_KEY.search(key))
-        if isinstance(value, Mapping):
-            yield from _secret_values(value, hidden)
-        elif hidden and isinstance(value, str):
-            yield value
+def broken_link(path: str | Path) -> str | None:
+    """Words for the link on the way to a path that leads nowhere, if there is one."""
+    for step in (Path(path), *Path(path).parents):
+        if step.exists():
+            return None
+        if step.is_symlink():
+            return f"{step} is a broken link to {step.readlink()}"
+    return None
+
+
+def _must_be_on_disk(path: str) -> None:
+    try:
+        Path(path).stat()
+    except (FileNotFoundError, NotADirectoryError):
+        if link := broken_link(path):
+            raise PathError(f"{link}: fetch or restore what it points at.") from None
+        raise PathError(f"There is no file or folder at {path}: check the path.") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"Cannot reach {path} ({cause}): check it and its permissions.") from None
+
+
+def _absolute(path: str) -> str:
+    return os.path.abspath(Path(path).expanduser())  # noqa: PTH100 - links stay as named

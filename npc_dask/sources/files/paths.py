@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from npc_dask.sources.files.access import file_name, natural_order, reading
+from npc_dask.sources.files.access import natural_order
 from npc_dask.sources.files.locations import Location
 
 _LITTER = re.compile(r"\..*|thumbs\.db|desktop\.ini", re.IGNORECASE)
@@ -17,23 +18,58 @@ def is_pattern(location: Location) -> bool:
     if location.is_local:
         return bool(re.search(r"[*?\[]", location.path)) and not os.path.lexists(location.path)
     # In a URL, a question mark begins the query.
-    return "*" in location.path.partition("?")[0]
+    return "*" in str(location).removesuffix(f"::{location.archive}")
 
 
 def matches_of(pattern: Location) -> list[Location]:
-    system, path = pattern.filesystem()
-    with reading(pattern, "a pattern"):
-        return _located(system.glob(path), pattern)
+    folder = pattern.parent
+    while is_pattern(folder):
+        folder = folder.parent
+
+    def glob(system: Any, path: str) -> list[str]:
+        system.invalidate_cache()
+        if not pattern.is_local:
+            # fsspec's own walk passes over a folder whose listing fails, and so over its files.
+            return _matches(system, folder.filesystem()[1], path)
+        return system.glob(path)
+
+    return _located(pattern.ask(glob), folder)
 
 
 def visible_in(folder: Location) -> list[Location]:
-    system, path = folder.filesystem()
-    with reading(folder, "a folder"):
-        return _located(system.ls(path, detail=False), folder)
+    def listing(system: Any, path: str) -> list[str]:
+        system.invalidate_cache()
+        return system.ls(path, detail=False)
+
+    return _located(folder.ask(listing), folder)
 
 
-def _located(paths: Iterable[str], origin: Location) -> list[Location]:
-    system, _ = origin.filesystem()
-    full = paths if origin.is_local else map(system.unstrip_protocol, paths)
-    found = (replace(origin, path=path.rstrip("/")) for path in sorted(full, key=natural_order))
-    return [one for one in found if one != origin and not _LITTER.fullmatch(file_name(one))]
+def files_below(system: Any, path: str, depth: float = math.inf) -> Iterator[dict[str, Any]]:
+    """fsspec's descriptions of the files and folders under a path, or its error."""
+    for entry in system.ls(path, detail=True):
+        name = entry["name"].rstrip("/")
+        # A web page also links to itself, to its parent, and to other orders of its rows.
+        if name.startswith(path.rstrip("/")) and name != path.rstrip("/") and "?" not in name:
+            yield {**entry, "name": name}
+            if entry["type"] == "directory" and depth > 1:
+                yield from files_below(system, entry["name"], depth - 1)
+
+
+def _matches(system: Any, folder: str, pattern: str) -> list[str]:
+    from fsspec.utils import glob_translate
+
+    depth = math.inf if "**" in pattern else pattern[len(folder) :].strip("/").count("/") + 1
+    wanted = re.compile(glob_translate(pattern))
+    try:
+        names = [entry["name"] for entry in files_below(system, folder, depth)]
+    except FileNotFoundError:
+        return []
+    return list(filter(wanted.match, names))
+
+
+def _located(paths: Iterable[str], folder: Location) -> list[Location]:
+    root = folder.filesystem()[1].rstrip("/")
+    names = {path[len(root) :].strip("/") for path in paths if path.startswith(root)}
+    names -= {name for name in names if not name or (not folder.is_local and "?" in name)}
+    found = (folder / name for name in sorted(names, key=natural_order))
+    return [one for one in found if not _LITTER.fullmatch(one.name)]

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import os
 import re
 import zipfile
 from contextlib import ExitStack
 from functools import cached_property
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
+from npc_dask.errors import PathError
 from npc_dask.sources.files.access import file_name, open_file, reading
 from npc_dask.sources.files.hdf5_access import HDF5_MAGIC, open_hdf5
 from npc_dask.sources.files.lines import first_text, open_decompressed
-from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.locations import ZARR_MARKS, Location
 
 ZIP_MAGIC = b"PK\3\4"
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _HEAD_BYTES = 4096
 
 
@@ -35,19 +37,22 @@ class Probe:
 
     @cached_property
     def is_folder(self) -> bool:
-        system, path = self.location.filesystem()
-        if self.location.is_local:
-            return system.isdir(path)
+        location = self.location
+        if location.is_local:
+            return Path(location.path).is_dir()
         # A web server shows any page as a folder of its links, or need not list folders at all.
-        is_store = self.location.path.endswith((".zarr", ".vcz")) or self.holds(*ZARR_MARKS)
-        return is_store or (not system.isfile(path) and system.isdir(path))
+        if self.holds(*ZARR_MARKS):
+            return True
+        try:
+            return location.info()["type"] == "directory"
+        except PathError:
+            return False
 
     def holds(self, *names: str) -> bool:
         """Whether this is a folder with a file of any of these names."""
-        if "?" in self.location.path and not self.location.is_local:
-            return False
-        system, path = self.location.filesystem()
-        return any(system.isfile(f"{path}/{name}") for name in names)
+        if self.location.is_local:
+            return any(os.path.isfile((self.location / name).path) for name in names)  # noqa: PTH113
+        return any((self.location / name).is_file() for name in names)
 
     @cached_property
     def head(self) -> bytes:

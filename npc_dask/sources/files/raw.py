@@ -25,6 +25,8 @@ class RawReader(FileReader):
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran_order: bool = False
+    strides: tuple[int, ...] | None = None
+    """In bytes, for an array in C order that has other data between its rows."""
 
     workspace = 0.25
 
@@ -34,6 +36,7 @@ class RawReader(FileReader):
     def read(self, box: Box) -> np.ndarray:
         shape, box = (self.shape[::-1], box[::-1]) if self.fortran_order else (self.shape, box)
         strides = [self.dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        strides = list(self.strides or strides)
         first = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
         values = np.empty(shape_of(box), self.dtype)
         if values.size:

@@ -15,8 +15,8 @@ from werkzeug.serving import make_server
 import npc_dask
 from npc_dask import NpcError
 from npc_dask.cli import app
-from npc_dask.sources import base
 from npc_dask.sources.files.locations import Location
+from npc_dask.support import retries
 from tests.reference import assert_is_gram_of, spiked
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -86,12 +86,12 @@ def test_workers_read_it_and_credentials_are_stored_nowhere(server, tmp_path):
 
 
 def test_a_lasting_failure_names_the_chunk_and_no_secret(server, monkeypatch):
-    monkeypatch.setattr(base, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr(retries, "RETRY_PAUSES", (0, 0))
     server.fail(99)
     flags = [f"--storage-options={key}={value}" for key, value in server.options.items()]
     outcome = CliRunner().invoke(app, ["estimate", URL, *flags])
     assert outcome.exit_code == 2
-    assert f"of {URL}/data cannot be read" in outcome.stderr
+    assert f"Cannot read {URL}/data/0." in outcome.stderr and "403 Forbidden" in outcome.stderr
     assert "***" in outcome.stderr and SECRET not in outcome.output
     with pytest.raises(NpcError, match="no file or folder at s3://bucket/other"):
         npc_dask.compute_gram("s3://bucket/other", storage_options=server.options)

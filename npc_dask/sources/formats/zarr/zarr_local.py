@@ -9,7 +9,7 @@ from __future__ import annotations
 import asyncio
 import threading
 import warnings
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -26,18 +26,36 @@ _ZARRS = {
     "codec_pipeline.chunk_concurrent_minimum": 1,
     "codec_pipeline.chunk_concurrent_maximum": 1,
 }
+# Others stay with zarr: zarrs skips a checksum when it reads part of a chunk, as at every edge,
+# and takes a filter's numbers in this machine's byte order.
+_PLAIN_CODECS = {"bytes", "transpose", "zstd", "gzip", "blosc", "zlib", "bz2"}
 _OPENING = threading.Lock()
 
 
 def local_reader(array: zarr.Array) -> Callable[[Box], np.ndarray]:
     with (
         _OPENING,
-        zarr.config.set(_ZARRS if array.dtype.isnative else {}),
+        zarr.config.set(_ZARRS if _suits_zarrs(array) else {}),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # zarrs falls back by itself on codecs that it lacks
         opened = _run_here(open_array(store=array.store, path=array.path, mode="r"))
     return lambda box: np.asarray(_run_here(opened.getitem(box)))
+
+
+def _suits_zarrs(array: zarr.Array) -> bool:
+    metadata: dict[str, Any] = array.metadata.to_dict()
+    named = [*(metadata.get("filters") or ()), metadata.get("compressor")]
+    return array.dtype.isnative and _are_plain([*filter(None, named), *metadata.get("codecs", ())])
+
+
+def _are_plain(codecs: Iterable[Mapping[str, Any]]) -> bool:
+    return all(
+        _are_plain(codec["configuration"]["codecs"])
+        if codec.get("name") == "sharding_indexed"
+        else codec.get("name", codec.get("id")) in _PLAIN_CODECS
+        for codec in codecs
+    )
 
 
 class _Inline(ThreadPoolExecutor):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,31 +17,34 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.base import Reader, content_stamp, with_retries
-from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.sources.base import InMemory, Marks, Reader, Storage, with_retries
+from npc_dask.sources.files.access import open_file, reading
+from npc_dask.sources.files.faults import explained, is_damage
+from npc_dask.sources.files.locations import ZARR_MARKS, Location, broken_link
+from npc_dask.sources.formats.zarr.zarr_chunks import StoredChunks, cells_of
+from npc_dask.sources.formats.zarr.zarr_files import RemoteStore, StoreFiles
 from npc_dask.sources.formats.zarr.zarr_local import in_event_loop, local_reader
 from npc_dask.support.boxes import Box, cut, shape_of, within
 
-_METADATA = {"zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata"}
 _MOST_CHUNKS_COUNTED_BY_ZARR = 20_000  # its own count takes quadratic time
-_MOST_CHUNKS_LISTED = 2_000_000
 
 
 def open_node(location: Location) -> zarr.Array | zarr.Group:
     """Open an array or a group to read. Consolidated metadata may be stale, so it comes last."""
     location.must_exist()
-    try:
+    with reading(location, "Zarr"):
         store = _store_at(location)
-        node = zarr.open(store, mode="r", use_consolidated=False)
-        if isinstance(node, zarr.Group) and not location.is_local and not _lists_members(node):
+        try:
+            node = zarr.open(store, mode="r", use_consolidated=False)
+        except NpcError:
+            raise
+        except FileNotFoundError:
+            raise InputError(
+                f"{location} is not a readable Zarr store: give the folder that holds zarr.json, "
+                ".zarray or .zgroup."
+            ) from None
+        if isinstance(node, zarr.Group) and not location.is_local and not members_of(node):
             node = zarr.open(store, mode="r")
-    except NpcError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{location} is not a readable Zarr store ({location.scrub(error)}): give the folder "
-            "that holds zarr.json, .zarray or .zgroup."
-        ) from None
     return node
 
 
@@ -66,6 +71,8 @@ def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
         warnings.simplefilter("ignore")
         try:
             return sorted(group.members(), key=lambda member: member[0])
+        except NpcError:
+            raise
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(
                 f"The Zarr group holds an array that cannot be opened ({error}): give the path "
@@ -81,6 +88,8 @@ class ZarrReader(Reader):
         # Only a plain local store: a subclass may do things that going by its path would skip.
         if type(array.store) is LocalStore:
             location = Location.of(array.store.root)
+        elif isinstance(array.store, RemoteStore):
+            location = array.store.files.location
         self.location, self.path, self.shape = location, array.path, array.shape
         self.chunks: tuple[int, ...] = array.chunks
         self.scatters_memory = type(array.store) is not LocalStore
@@ -107,10 +116,14 @@ class ZarrReader(Reader):
             self._array = array
         return self._array
 
-    def check(self) -> None:
-        _ = self.array
+    def rests_on(self) -> Iterable[Reader | Storage]:
+        return [_ZarrStorage(self)]
+
+    def touches(self, box: Box) -> Iterable[tuple[Reader | Storage, Box | None]]:
+        return [(_ZarrStorage(self), box)]
 
     def read(self, box: Box) -> np.ndarray:
+        self._refuse_broken_links(box)
         try:
             return self._read_at_once(box)
         except NpcError:
@@ -121,38 +134,20 @@ class ZarrReader(Reader):
                 raise
         return self._read_each_chunk(box)
 
-    def stamp(self, box: Box) -> str:
-        if self.in_memory:
-            return content_stamp(self.read(box))
-        store, location = self.array.store, self.location
-        if isinstance(store, ZipStore):
-            return file_stamp(store.path)
-        if isinstance(store, LocalStore):
-            location = Location.of(store.root)
-        if location is None:  # a store of the caller's own, of which only the name is known
-            return f"{store}/{self.path}"
-        cells = list(cut(box, self.array.shards or self.chunks, on_grid=True))
-        return file_stamp(*(location / self.path / self._key(part) for part in cells[:64]))
-
-    def absent_chunks(self) -> int | None:
-        unit = self.array.shards or self.chunks
-        expected = math.prod(-(-size // step) for size, step in zip(self.shape, unit, strict=True))
-        if self.location and isinstance(self.array.store, LocalStore):
-            walk = os.walk((self.location / self.path).path, followlinks=True)
-            return max(0, expected - sum(_is_chunk(name) for *_, names in walk for name in names))
-        try:
-            if self.location and isinstance(self.array.store, FsspecStore):
-                system, path = (self.location / self.path).filesystem()
-                names = system.find(path) if expected <= _MOST_CHUNKS_LISTED else []
-                # Even the metadata is missing from the listing of a server that gives none.
-                if any(Path(name).name in _METADATA for name in names):
-                    return max(0, expected - sum(_is_chunk(Path(name).name) for name in names))
-            elif self.array.nchunks <= _MOST_CHUNKS_COUNTED_BY_ZARR:
-                per_file = math.prod(unit) // math.prod(self.chunks)
-                return max(0, expected - self.array.nchunks_initialized // per_file)
-        except Exception:  # listing may be forbidden where reading is not
-            return None
-        return None
+    def _refuse_broken_links(self, box: Box) -> None:
+        """Zarr takes one for a chunk that was never written, as in a git-annex clone."""
+        array = self.array
+        if not isinstance(array.store, LocalStore):
+            return
+        folder = f"{array.store.root}/{self.path}"
+        cells = cells_of(box, array.shards or self.chunks)
+        for index in itertools.product(*(range(part.start, part.stop) for part in cells)):
+            path = f"{folder}/{array.metadata.encode_chunk_key(index)}"
+            if not os.access(path, os.F_OK) and (link := broken_link(path)):
+                raise InputError(
+                    f"A chunk of {self} cannot be read, since {link}: fetch or restore what it "
+                    "points at, and run again."
+                )
 
     def _read_at_once(self, box: Box) -> np.ndarray:
         if type(self.array.store) is not LocalStore or in_event_loop():
@@ -169,13 +164,24 @@ class ZarrReader(Reader):
         for cell in cut(box, self.chunks, on_grid=True):
             try:
                 values[within(cell, box)] = with_retries(array.__getitem__, cell, passing=passing)
+            except (NpcError, MemoryError):
+                raise
             except Exception as error:
-                cause = (self.location or Location("")).scrub(error)
-                raise InputError(
-                    f"Chunk {self._key(cell)} of {self} cannot be read ({cause}): restore it from "
-                    "a good copy, or check the connection, and run again."
-                ) from None
+                raise self._failure(error, cell) from None
         return values
+
+    def _failure(self, error: Exception, cell: Box) -> Exception:
+        location = self.location or Location(str(self))
+        # The codecs exist, since the array opened: a value that one rejects is a damaged chunk.
+        if is_damage(error) or isinstance(error, ValueError | RuntimeError):
+            cure = "it seems truncated or damaged, so restore it from a good copy, and run again"
+        elif self.location is None:
+            cure = "check the store and the connection, and run again"
+        else:
+            return explained(error, location / self.path / self._key(cell), "a Zarr chunk")
+        return InputError(
+            f"Chunk {self._key(cell)} of {self} cannot be read ({location.scrub(error)}): {cure}."
+        )
 
     def _key(self, cell: Box) -> str:
         unit = self.array.shards or self.chunks
@@ -183,21 +189,66 @@ class ZarrReader(Reader):
         return self.array.metadata.encode_chunk_key(index)
 
 
-def _store_at(location: Location) -> LocalStore | ZipStore | FsspecStore:
+@dataclass(frozen=True)
+class _ZarrStorage:
+    reader: ZarrReader
+
+    def __str__(self) -> str:
+        return str(self.reader)
+
+    def check(self) -> None:
+        _ = self.reader.array
+
+    def absent_chunks(self) -> int | None:
+        array = self.reader.array
+        if chunks := self._chunks():
+            return chunks.absent()
+        if array.nchunks > _MOST_CHUNKS_COUNTED_BY_ZARR:
+            return None
+        unit = array.shards or array.chunks
+        expected = math.prod(-(-size // step) for size, step in zip(array.shape, unit, strict=True))
+        try:
+            present = array.nchunks_initialized * math.prod(array.chunks) // math.prod(unit)
+        except Exception:  # listing may be forbidden where reading is not
+            return None
+        return max(0, expected - present)
+
+    def marks(self) -> Marks:
+        if self.reader.in_memory:
+            return InMemory(self.reader.array).marks()
+        chunks = self._chunks()
+        return chunks.marks() if chunks else lambda box: None
+
+    def _chunks(self) -> StoredChunks | None:
+        """None for a store of the caller's own, whose files we cannot find."""
+        array = self.reader.array
+        if isinstance(array.store, RemoteStore):
+            return StoredChunks(array, array.store.files)
+        if isinstance(array.store, ZipStore):
+            return StoredChunks(array, StoreFiles(Location.of(array.store.path), zipped=True))
+        if isinstance(array.store, LocalStore):
+            return StoredChunks(array, StoreFiles(Location.of(array.store.root)))
+        if isinstance(array.store, FsspecStore):
+            system = array.store.fs
+            options = {k: v for k, v in system.storage_options.items() if k != "asynchronous"}
+            # Another kind of file system may wrap one that its options do not describe.
+            if {"s3", "gs", "abfs", "http"} & {*np.atleast_1d(system.protocol)}:
+                url = system.unstrip_protocol(array.store.path)
+                return StoredChunks(array, StoreFiles(Location.of(url, options)))
+        return None
+
+
+def _store_at(location: Location) -> LocalStore | ZipStore | RemoteStore:
     if not location.is_local:
-        location.filesystem()  # words a missing library or a bad option better than zarr does
-        return FsspecStore.from_url(location.path, dict(location.options), read_only=True)
+        is_folder = any((location / mark).is_file() for mark in ZARR_MARKS)
+        return RemoteStore(StoreFiles(location, zipped=not is_folder and _is_zip(location)))
     if Path(location.path).is_file():
         return ZipStore(location.path, mode="r")
     return LocalStore(location.path, read_only=True)
 
 
-def _lists_members(group: zarr.Group) -> bool:
-    try:
-        return bool(members_of(group))
-    except Exception:  # a web server, or a bucket that forbids listing
+def _is_zip(location: Location) -> bool:
+    if not location.is_file():
         return False
-
-
-def _is_chunk(name: str) -> bool:
-    return name.removeprefix("c.").replace(".", "").isdigit()
+    with open_file(location) as file:
+        return file.read(2) == b"PK"
