@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -87,13 +87,18 @@ def typed(cells: list[str], style: NumberStyle) -> np.ndarray:
     if None in numbers or any(re.match("0[0-9]|[0-9]{16}", cell) for cell in cells):
         # "None" and "-" are ordinary values of a treatment or a strand.
         gaps = {"na", "n/a", "#n/a", "nan", "<na>", "null"}
-        return np.array(["" if cell.lower() in gaps else cell for cell in cells], dtype=str)
+        return text_array(["" if cell.lower() in gaps else cell for cell in cells])
     values = np.array(numbers, dtype=float)
     return (
         values.astype(np.int64)
         if (np.abs(values) < 2**53).all() and not (values % 1).any()
         else values
     )
+
+
+def text_array(cells: Sequence[str]) -> np.ndarray:
+    """NumPy pads every text to the longest, which one long list in a cell would make ruinous."""
+    return np.array(cells, dtype=object if max(map(len, cells), default=0) > 200 else str)
 
 
 def _lines_of(path: str | os.PathLike[str]) -> tuple[list[str], Location]:

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import re
 from array import array
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from npc_dask.errors import InputError
-from npc_dask.sources.formats.tables.table_numbers import resembles_number
+from npc_dask.errors import InputError, listing
+from npc_dask.sources.formats.tables.table_numbers import NumberStyle, resembles_number
 from npc_dask.sources.formats.tables.table_records import Records
 
 _IDENTIFIER = re.compile(
@@ -21,10 +22,26 @@ _IDENTIFIER = re.compile(
     r"[ _.]?(s|id|name|no|number)?|entrez.*|names?|index|rows?|row\.names|unnamed: 0",
     re.IGNORECASE,
 )
+_TALLY = re.compile(
+    r"__[a-z_]+|N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|ambiguous|too_low_aQual|"
+    r"not_aligned|alignment_not_unique|__too_low_aQual"
+)
+"""The reads that HTSeq and STAR gave to no gene."""
+_COMPANION = re.compile(
+    r"(.*[ _.-])?(detection([ _.]?p[ _.-]?val(ue)?s?)?|p[ _.-]?val(ue)?s?|abs_call|bead_stde(rr|v)|"
+    r"(avg_)?nbeads|narrays|array_stdev|m(in|ax)_signal)(?(2)([ _.-].*)?|([.-][0-9_A-Z]+)?)",
+    re.IGNORECASE,
+)
+"""A further column for each sample, which says how good its values are."""
+_MEASURE = re.compile(
+    r"(?<![a-z])(count|tpm|[fr]pkm|cpm|unmethylated|methylated|ibaq|lfq)s?(?![a-z])", re.IGNORECASE
+)
 _ANNOTATION = re.compile(
     r"label|class|target|group|batch|cluster|condition|treatment|diagnosis|status|outcome|"
     r"phenotype|sex|gender|age|replicate|year|month|day|date|time|timestamp|chr|chrom|chromosome|"
-    r"start|end|pos|position|length|pat|mat|gweight|eweight|(grand )?totals?|sum|mean|average",
+    r"start|end|stop|pos|position|length|width|pat|mat|gweight|eweight|(grand )?totals?|sum|mean|"
+    r"average|(gene|exon|transcript|eff|effective)[ _.]?(start|end|length)|basemean|lfcse|"
+    r"log2?(fc|foldchange|cpm)|stat|p[ _.-]?val(ue)?|padj|fdr|n\.(proteotypic\.)?sequences",
     re.IGNORECASE,
 )
 _FEWEST_TO_JUDGE = 8
@@ -34,9 +51,9 @@ _FEWEST_TO_JUDGE = 8
 class Grid:
     """Every cell of a table: its number, or NaN and whether it is a word."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records: Records, style: NumberStyle | None = None) -> None:
         self.records = records
-        self.style = records.number_style()
+        self.style = style or records.number_style()
         shape = len(records.rows), records.width
         self.words = np.zeros(shape, bool)
         self.unreadable = np.zeros(shape, bool)
@@ -44,23 +61,12 @@ class Grid:
         self._columns: dict[int, list[str]] = {}
         flat = array("d")
         for row in range(shape[0]):
-            self._parse(row, flat)
+            cells = records.cells(row)
+            for column in self.style.extend(flat, cells):
+                kind = self.unreadable if resembles_number(cells[column]) else self.words
+                kind[row, column] = True
         self.values = np.frombuffer(flat).reshape(shape)
         self.numeric = ~np.isnan(self.values) | self.unreadable
-
-    def _parse(self, row: int, flat: array) -> None:
-        cells, start = self.records.cells(row), len(flat)
-        remaining = iter(self.style.for_float(cells))
-        while len(flat) < start + len(cells):
-            try:
-                flat.extend(map(float, remaining))
-            except ValueError:
-                column = len(flat) - start
-                value = self.style.parse(cells[column])
-                if value is None:
-                    kind = self.unreadable if resembles_number(cells[column]) else self.words
-                    kind[row, column] = True
-                flat.append(np.nan if value is None else value)
 
     def texts(self, axis: int, lines: list[int]) -> list[list[str]]:
         """The cells of some rows (axis 0) or columns (axis 1), as written."""
@@ -84,6 +90,8 @@ class Layout:
     heading: list[int | None] = field(default_factory=lambda: [None, None])
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unread: set[int] = field(default_factory=set)
+    """Columns that are neither data nor annotations."""
 
     def names(self, axis: int) -> list[str]:
         """What the heading calls every row or column; empty texts without a heading."""
@@ -91,6 +99,11 @@ class Layout:
         if heading is None:
             return [""] * len(self.data[axis])
         return self.grid.texts(1 - axis, [heading])[0]
+
+    def text_columns(self) -> list[int]:
+        """The columns of labels and annotations."""
+        others = np.flatnonzero(~self.data[1]).tolist()
+        return [line for line in others if line not in self.unread or line == self.heading[1]]
 
     def describe(self, axis: int, line: int, name: str) -> str:
         place = f"column {line + 1:,}" if axis else f"row {self.grid.records.rows[line].line:,}"
@@ -101,26 +114,87 @@ class Layout:
         return np.take(self.grid.values, line, axis)[self.data[1 - axis]]
 
 
-def find_layout(grid: Grid, declared: tuple[int, int] | None = None) -> Layout:
-    """Tell data from labels. `declared` gives how many leading rows and columns are not data."""
-    if declared:
-        counts = zip(grid.values.shape, declared, strict=True)
-        layout = Layout(grid, [np.arange(length) >= first for length, first in counts], [0, 0])
-    else:
-        layout = Layout(grid, [np.ones(length, bool) for length in grid.values.shape])
-        for axis in (1, 0, 1):
-            layout.data[axis] = ~_mostly_words(layout, axis)
-        _must_hold_numbers(layout)
-        for axis in (0, 1):
-            _take_numeric_heading(layout, axis)
-        for axis in (0, 1):
-            layout.heading[axis] = _heading(layout, axis)
-        for axis in (0, 1):
-            _drop_spacers(layout, axis)
-            _take_numeric_annotations(layout, axis)
+def find_layout(grid: Grid) -> Layout:
+    """Tell data from labels, with nothing known of the table."""
+    layout = Layout(grid, [np.ones(length, bool) for length in grid.values.shape])
+    for axis in (1, 0, 1):
+        layout.data[axis] = ~_mostly_words(layout, axis)
+    _must_hold_numbers(layout)
+    for axis in (0, 1):
+        _take_numeric_heading(layout, axis)
+    for axis in (0, 1):
+        layout.heading[axis] = _heading(layout, axis)
+    _drop_companions(layout)
+    for axis in (0, 1):
+        _drop_spacers(layout, axis)
+        _take_numeric_annotations(layout, axis)
+    return _checked(layout)
+
+
+def declared_layout(grid: Grid, first_row: int, columns: np.ndarray, label: int) -> Layout:
+    """The data of a known tool: these columns, unless they hold text, from this row on."""
+    rows = np.arange(len(grid.values)) >= first_row
+    layout = Layout(grid, [rows, columns], [0 if first_row else None, label])
+    layout.data[1] = columns & ~_mostly_words(layout, 1)
+    _drop_spacers(layout, 0)
+    return _checked(layout)
+
+
+def chosen_layout(grid: Grid, header: int, columns: np.ndarray) -> Layout | None:
+    """The columns that the user named, whatever the others hold. None if they are text."""
+    layout = Layout(grid, [np.arange(len(grid.values)) > header, columns], [header, None])
+    is_text = _mostly_words(layout, 1)
+    layout.data[1] = columns & ~is_text
+    if layout.data[1].sum() < 2:
+        return None
+    layout.data[0] &= ~_mostly_words(layout, 0)
+    texts = np.flatnonzero(is_text).tolist()
+    first = grid.records.cells(header)[0].strip("# ")
+    is_named = not first or _IDENTIFIER.fullmatch(first)
+    layout.heading[1] = 0 if is_named else _most_varied(layout, 1, texts)
+    _drop_companions(layout)
+    _drop_spacers(layout, 0)
+    _take_numeric_annotations(layout, 0)
+    layout.unread |= set(np.flatnonzero(~layout.data[1] & ~is_text).tolist())
+    return _checked(layout)
+
+
+def _checked(layout: Layout) -> Layout:
+    names = layout.names(0)
+    if tallies := [row for row in np.flatnonzero(layout.data[0]) if _TALLY.fullmatch(names[row])]:
+        layout.data[0][tallies] = False
     _must_hold_numbers(layout)
     _refuse_stray_words(layout)
+    _doubt_mixed_measures(layout)
     return layout
+
+
+def is_tally(name: str) -> bool:
+    return bool(_TALLY.fullmatch(name))
+
+
+def _drop_companions(layout: Layout) -> None:
+    names = layout.names(1)
+    found = [line for line in np.flatnonzero(layout.data[1]) if _COMPANION.fullmatch(names[line])]
+    if 1 < len(found) < layout.data[1].sum():
+        layout.data[1][found] = False
+        layout.unread |= set(map(int, found))
+        layout.notes.append(
+            f"Left out as statistics of the values: {listing([names[i] for i in found], 2)}."
+        )
+
+
+def _doubt_mixed_measures(layout: Layout) -> None:
+    names = layout.names(1)
+    measures = [_MEASURE.search(names[line]) for line in np.flatnonzero(layout.data[1])[:2000]]
+    columns_of = Counter(found[1].lower() for found in measures if found)
+    kinds = {found[1].lower(): found[0] for found in measures if found}
+    several = [kinds[kind] for kind, count in columns_of.items() if count > 1]
+    if len(several) > 1 and columns_of.total() > len(measures) / 2:
+        layout.warnings.append(
+            f"The columns of {layout.grid.records.name} hold several measures "
+            f"({listing(several)}), all read as data: choose one, as in samples='*{several[0]}*'."
+        )
 
 
 def _count(cells: np.ndarray, layout: Layout, axis: int) -> np.ndarray:
@@ -149,7 +223,8 @@ def _take_numeric_heading(layout: Layout, axis: int) -> None:
     others = np.flatnonzero(layout.data[axis])[1:]
     skip = int(layout.data[1 - axis][0])  # The corner may belong to the other heading.
     first, second = (layout.values(axis, line)[skip:] for line in (0, others[0]))
-    is_counter = _rises(first) and np.ptp(np.diff(first)) == 0 and not _rises(second)
+    steps = None if axis == 0 else _FEWEST_TO_JUDGE + 2  # An excerpt skips rows further down.
+    is_counter = _rises(first) and np.ptp(np.diff(first[:steps])) == 0 and not _rises(second)
     looks_like_labels = _distinct(first) and (_whole(first) or _rises(first))
     if (
         _IDENTIFIER.fullmatch(corner)
@@ -176,12 +251,15 @@ def _take_numeric_heading(layout: Layout, axis: int) -> None:
 
 def _heading(layout: Layout, axis: int) -> int | None:
     """Of the lines before the data, the first that tells the samples or features apart."""
-    leading = list(range(np.argmax(layout.data[axis])))
-    if len(leading) < 2:
-        return leading[0] if leading else None
+    return _most_varied(layout, axis, list(range(np.argmax(layout.data[axis]))))
+
+
+def _most_varied(layout: Layout, axis: int, lines: list[int]) -> int | None:
+    if len(lines) < 2:
+        return lines[0] if lines else None
     crossing = np.flatnonzero(layout.data[1 - axis])
-    variety = [len({line[i] for i in crossing}) for line in layout.grid.texts(axis, leading)]
-    return int(np.argmax(variety))
+    variety = [len({line[i] for i in crossing}) for line in layout.grid.texts(axis, lines)]
+    return lines[int(np.argmax(variety))]
 
 
 def _take_numeric_annotations(layout: Layout, axis: int) -> None:
@@ -224,6 +302,8 @@ def _refuse_stray_words(layout: Layout) -> None:
         cure = "correct it, or write NA if it is missing"
         if 0 in (row, column):
             cure += ", or 'id' in the table's first cell if these are labels"
+        elif stray[:, column].sum() > 1:
+            cure += ", or give samples= a pattern that only the samples' columns match"
         raise InputError(
             f"{grid.records.cells(row)[column].strip()[:40]!r} in {', '.join(places)} of "
             f"{grid.records.name} is not a number{more}: {cure}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -79,7 +80,7 @@ class NumberStyle:
             )
         return style
 
-    def for_float(self, cells: list[str]) -> list[str]:
+    def _for_float(self, cells: list[str]) -> list[str]:
         """The cells respelled so that `float` takes the plain numbers and refuses the rest."""
         if self.decimal == "." and "_" not in "".join(cells[1:]):
             return [cells[0].replace("_", "!"), *cells[1:]]
@@ -87,6 +88,20 @@ class NumberStyle:
         if self.decimal == ",":
             joined = joined.replace(".", "!").replace(",", ".")
         return joined.split("\0")
+
+    def extend(self, numbers: array[float], cells: list[str]) -> list[int]:
+        """Append every cell's number. Gives the positions of those that are none, which get NaN."""
+        start, others = len(numbers), []
+        remaining = iter(self._for_float(cells))
+        while len(numbers) < start + len(cells):
+            try:
+                numbers.extend(map(float, remaining))
+            except ValueError:
+                position = len(numbers) - start
+                if (value := self.parse(cells[position])) is None:
+                    others.append(position)
+                numbers.append(math.nan if value is None else value)
+        return others
 
     def parse(self, cell: str) -> float | None:
         """A cell's number, NaN for a missing value, and None for anything else."""

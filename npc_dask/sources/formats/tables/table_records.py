@@ -5,15 +5,17 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from npc_dask.errors import InputError
 from npc_dask.sources.formats.tables.table_numbers import NumberStyle, is_missing, resembles_number
 
 _DELIMITERS = "\t;|,"
-_COMMENT = re.compile(r'\s*"?(!|#(?![A-Z/0]+[!?]|N/?A\b))')
+COMMENT = re.compile(r'\s*"?(!|#(?![A-Z/0]+[!?]|N/?A\b))')
 """Spreadsheet errors such as #N/A and #NAME? are cells, not comments."""
+_UNSAFE_IN_CELLS = str.maketrans('\t\n\r"', "   '")
+_QUOTED = re.compile('"[^"]*"')
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,17 @@ class Record:
 
     @property
     def is_comment(self) -> bool:
-        return bool(_COMMENT.match(self.text))
+        return bool(COMMENT.match(self.text))
 
 
 class Records:
     """Rows of equal width, kept as text and split on demand, since cells take far more memory."""
 
-    def __init__(self, lines: list[str], name: object) -> None:
+    def __init__(self, lines: list[str], name: object, numbers: Sequence[int] = ()) -> None:
+        """`numbers` are those of the lines, where they are only an excerpt of the file."""
         self.name = name
         self.delimiter = _delimiter_of(lines)
-        records = list(self._scan(lines))
+        records = list(self._scan(lines, numbers or range(1, len(lines) + 1)))
         if not records:
             raise InputError(f"{name} is empty: check the path, or write the file again.")
         self.short_header = False
@@ -53,11 +56,11 @@ class Records:
 
     def cells(self, index: int, count: int | None = None) -> list[str]:
         """A row's cells, or only the first `count`, which is quicker."""
-        cells = _split(self.rows[index].text, self.delimiter, count or -1)
+        cells = split_cells(self.rows[index].text, self.delimiter, count or -1)
         return (["", *cells] if self.short_header and index == 0 else cells)[: count or self.width]
 
     def split(self, record: Record) -> list[str]:
-        return _split(record.text, self.delimiter)
+        return split_cells(record.text, self.delimiter)
 
     def number_style(self) -> NumberStyle:
         # The first row and column are left out, since labels may follow another habit.
@@ -65,33 +68,35 @@ class Records:
         sample = (cell for row in rows for cell in _spread(self.cells(row)[1:], 100))
         return NumberStyle.of(sample, self.delimiter, self.name)
 
-    def _scan(self, lines: list[str]) -> Iterator[Record]:
+    def _scan(self, lines: list[str], numbers: Sequence[int]) -> Iterator[Record]:
         end = 0
         while end < len(lines):
             start, text = end, lines[end]
             end += 1
             if self._is_plain(text):
-                yield Record(end, text, *[text.count(self.delimiter) + 1] * 3)
+                yield Record(numbers[start], text, *[text.count(self.delimiter) + 1] * 3)
                 continue
-            while self._ends_in_quotes(text) and not _COMMENT.match(text):
+            while self._ends_in_quotes(text) and not COMMENT.match(text):
                 # A quote that never closes would swallow the rows below it.
                 if end == len(lines) or end - start > 20:
-                    raise self._open_quote(start + 1)
+                    raise self._open_quote(numbers[start])
                 text, end = f"{text}\n{lines[end]}", end + 1
             try:
-                cells = _split(text, self.delimiter)
+                cells = split_cells(text, self.delimiter)
             except csv.Error:
-                raise self._open_quote(start + 1) from None
+                raise self._open_quote(numbers[start]) from None
             if end - start > 1 and any(
                 "\n" in cell and cell.count(self.delimiter) >= max(2, len(cells) - 1)
                 for cell in cells
             ):
-                raise self._open_quote(start + 1)
+                raise self._open_quote(numbers[start])
             n_fields = len(cells)
             while cells and not cells[-1].strip():
                 cells.pop()
             if cells:
-                yield Record(start + 1, text, n_fields, len(cells), len(cells) - cells.count(""))
+                yield Record(
+                    numbers[start], text, n_fields, len(cells), len(cells) - cells.count("")
+                )
 
     def _is_plain(self, text: str) -> bool:
         """True for a line with no quotes and no blank cell, whose fields need only be counted."""
@@ -102,7 +107,7 @@ class Records:
         if text.count('"') % 2 == 0:
             return False
         try:
-            return _split(text + "\n\1", self.delimiter)[-1].endswith("\n\1")
+            return split_cells(text + "\n\1", self.delimiter)[-1].endswith("\n\1")
         except csv.Error:
             return False
 
@@ -178,7 +183,7 @@ class Records:
         )
 
 
-def _split(text: str, delimiter: str, limit: int = -1) -> list[str]:
+def split_cells(text: str, delimiter: str, limit: int = -1) -> list[str]:
     """The cells of one record. A space as the delimiter stands for any run of blanks."""
     if '"' not in text:
         return text.split(None if delimiter == " " else delimiter, limit)
@@ -189,28 +194,46 @@ def _split(text: str, delimiter: str, limit: int = -1) -> list[str]:
 
 
 def _delimiter_of(lines: list[str]) -> str:
-    """The separator that is in most lines and frees the most numbers."""
+    """The separator that cuts the lines evenly and frees the most numbers."""
     filled = [line for line in lines if line.strip()]
     for line in filled[:1]:
         if declared := re.fullmatch(r'"?sep=(.)"?', line.strip("\r\n "), re.IGNORECASE):
             return declared[1]
-    plain = [line for line in filled if not _COMMENT.match(line)]
-    sample = [line[:2000] for line in _spread(plain if len(plain) > 1 else filled, 40)]
+    plain = [line for line in filled if not COMMENT.match(line)]
+    whole = _spread(plain if len(plain) > 1 else filled, 40)
+    sample = [line[:2000] for line in whole]
+
+    def is_steady(delimiter: str) -> bool:
+        unquoted = (_QUOTED.sub("q", line) if '"' in line else line for line in whole)
+        widths = Counter(
+            len(line.split()) - 1 if delimiter == " " else line.count(delimiter)
+            for line in unquoted
+        )
+        return any(width and count >= 0.9 * len(whole) - 1 for width, count in widths.items())
 
     def numbers(delimiter: str) -> int:
-        rows = [_split(line, delimiter) for line in sample]
+        rows = [split_cells(line, delimiter) for line in sample]
         count = sum(resembles_number(cell) for row in rows for cell in row)
         is_usual = sum(len(row) > 1 for row in rows) > len(rows) / 2
         return count if is_usual or count > 2 * len(rows) else -1
 
     counts = {delimiter: numbers(delimiter) for delimiter in _DELIMITERS}
-    best = max(counts, key=counts.__getitem__)
+    # Lists inside cells vary in length, and hardly ever hold tabs.
+    steady = [one for one in counts if counts[one] >= len(sample) / 2 and is_steady(one)]
+    if "\t" in steady and counts["\t"] >= len(sample) - 1 and len(sample) > 2:
+        steady = ["\t"]
+    best = max(steady or counts, key=counts.__getitem__)
     # Blanks also occur within labels and after commas, so they must win clearly.
     clear_win = -1 if counts[best] < 0 else 2 * counts[best] + 2 * len(sample)
-    return " " if numbers(" ") > clear_win else best
+    return " " if numbers(" ") > clear_win and (not steady or is_steady(" ")) else best
 
 
 def _spread(items: Iterable, limit: int) -> list:
     """At most about `limit` items, evenly spaced."""
     listed = list(items)
     return listed[:: max(1, len(listed) // limit)]
+
+
+def line_of(cells: Iterable[str]) -> str:
+    """Cells that come from elsewhere than text, as one line with tabs."""
+    return "\t".join(cell.translate(_UNSAFE_IN_CELLS) for cell in cells)

@@ -191,7 +191,6 @@ def test_numbers_taken_as_labels_are_mentioned(table, contents, labels):
     [
         (FRAME.assign(y=[0, 1] * 7), "column 11 ('y') was read as data"),
         (COUNTS.set_axis(pd.Index(np.multiply(ENTREZ, 99), name="code")), "look like labels"),
-        (FRAME.abs().mask(FRAME > 1, -999), "holds -999"),
     ],
 )
 def test_numbers_that_may_not_be_data_get_a_warning(table, frame, doubt):

@@ -1,0 +1,198 @@
+"""The body of a long table, piece by piece, once its layout is known."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+from array import array
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from npc_dask.errors import InputError
+from npc_dask.sources.files.access import reading
+from npc_dask.sources.files.lines import _decode as decode_text
+from npc_dask.sources.files.lines import open_decompressed, read_lines
+from npc_dask.sources.files.locations import Location
+from npc_dask.sources.formats.tables.table_layout import Layout
+from npc_dask.sources.formats.tables.table_numbers import MISSING
+from npc_dask.sources.formats.tables.table_records import COMMENT, split_cells
+
+PIECE_BYTES = 2**21
+_THREADS = 2
+_WIDEST_COMPILED = 4000
+"""Arrow pays for every column of every piece, and beyond this Python is faster."""
+_SPELLINGS = {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+
+
+def pieces_of(location: Location, notes: list[str]) -> Generator[bytes, None, None]:
+    """A file in UTF-8, cut after line feeds."""
+    with reading(location, "text"), open_decompressed(location) as file:
+        head = file.read(4096)
+        file.seek(0)
+        blocks: Iterable[bytes] = iter(lambda: file.read(PIECE_BYTES), b"")
+        if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and b"\0\0" not in head[:4]:
+            text = io.TextIOWrapper(file, "utf-16", newline="")
+            blocks = iter(lambda: text.read(PIECE_BYTES).encode(), b"")
+        elif b"\0" in head:
+            blocks = ["\n".join(read_lines(location, notes)).encode()]
+        rest = b""
+        for block in blocks:
+            end = 1 + (block.rfind(b"\n") if b"\n" in block else block.rstrip(b"\r").rfind(b"\r"))
+            if end:
+                yield _plain(rest + memoryview(block)[:end], location, notes)
+            rest = block[end:] if end else rest + block
+        if rest := rest.rstrip(b"\x1a"):
+            yield _plain(rest, location, notes)
+
+
+def _plain(piece: bytes, location: Location, notes: list[str]) -> bytes:
+    if b"\0" in piece:
+        raise InputError(f"{location} holds binary data, not text: save it as CSV or TSV.")
+    if not piece.isascii():
+        piece = decode_text(piece, notes).replace("\ufeff", "").encode()
+    if b"\r" in piece:
+        piece = piece.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return piece
+
+
+@dataclass
+class Rows:
+    """What one piece holds. Its lines are counted from 0."""
+
+    n_lines: int
+    values: np.ndarray
+    lines: np.ndarray
+    """Where each row of values stands."""
+    texts: list[list[str]]
+    """For each column of annotations, its cell in each row of values."""
+    odd: dict[int, str] = field(default_factory=dict)
+    """The lines that are not plain rows of numbers."""
+
+
+class BodyParser:
+    """Takes the rows that plainly fit a layout, and judges no other."""
+
+    def __init__(self, layout: Layout) -> None:
+        records = layout.grid.records
+        self.delimiter, self.width, self.style = records.delimiter, records.width, layout.grid.style
+        self.n_fields = records.rows[int(np.argmax(layout.data[0]))].n_fields
+        self.numbers, self.texts = np.flatnonzero(layout.data[1]).tolist(), layout.text_columns()
+        self.label = layout.heading[1]
+        self.has_comments = not all(row.is_comment for row in records.rows[1:])
+        self.is_compiled = self.width <= _WIDEST_COMPILED and find_spec("pyarrow") is not None
+
+    def parse_all(self, pieces: Iterable[bytes]) -> Iterator[tuple[bytes, Rows]]:
+        """In order, with few pieces in memory at a time."""
+        with ThreadPoolExecutor(_THREADS) as pool:
+            waiting: deque[tuple[bytes, Future[Rows]]] = deque()
+            for piece in pieces:
+                waiting.append((piece, pool.submit(self.parse, piece)))
+                if len(waiting) > _THREADS:
+                    oldest, rows = waiting.popleft()
+                    yield oldest, rows.result()
+            yield from ((piece, rows.result()) for piece, rows in waiting)
+
+    def parse(self, piece: bytes) -> Rows:
+        return (self.is_compiled and self._compiled(piece)) or self._line_by_line(piece)
+
+    def _line_by_line(self, piece: bytes) -> Rows:
+        lines = piece.decode().removesuffix("\n").split("\n")
+        flat, kept, odd = array("d"), [], {}
+        texts: list[list[str]] = [[] for _ in self.texts]
+        first, last = self.numbers[0], self.numbers[-1]
+        is_block = last - first + 1 == len(self.numbers)
+        for index, line in enumerate(lines):
+            if not line.strip().strip(self.delimiter + " "):
+                continue
+            if cells := self._cells(line):
+                wanted = cells[first : last + 1] if is_block else [cells[i] for i in self.numbers]
+                others = self.style.extend(flat, wanted)
+                if not others and not (self._is_unnamed(cells) and not "".join(wanted).strip()):
+                    kept.append(index)
+                    for column, position in zip(texts, self.texts, strict=True):
+                        column.append(cells[position].strip())
+                    continue
+                del flat[-len(wanted) :]
+            odd[index] = line
+        values = np.frombuffer(flat).reshape(len(kept), len(self.numbers))
+        return Rows(len(lines), values, np.array(kept, np.int64), texts, odd)
+
+    def _cells(self, line: str) -> list[str] | None:
+        if self.has_comments and COMMENT.match(line):
+            return None
+        try:
+            # An open quotation mark swallows the mark after the line's end.
+            if '"' in line and "\n" in split_cells(line + "\n\1", self.delimiter)[-1]:
+                return None
+            cells = split_cells(line, self.delimiter)
+        except csv.Error:
+            return None
+        fits = len(cells) >= self.width and not "".join(cells[self.width :]).strip()
+        return cells if fits else None
+
+    def _is_unnamed(self, cells: list[str]) -> bool:
+        return self.label is not None and not cells[self.label].strip("-–—= ")
+
+    def _compiled(self, piece: bytes) -> Rows | None:
+        """None if any line needs a closer look."""
+        import pyarrow as pa
+        import pyarrow.csv
+
+        is_marked = self.has_comments and (b"#" in piece or b"!" in piece)
+        if is_marked and any(map(COMMENT.match, piece.decode().split("\n"))):
+            return None
+        spare = range(self.width, self.n_fields)
+        types = {str(i): pa.float64() for i in self.numbers}
+        types |= {str(i): pa.string() for i in self.texts} | {str(i): pa.string() for i in spare}
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(piece),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False,
+                    block_size=len(piece) + 1,
+                    column_names=list(map(str, range(self.n_fields))),
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    # Between blanks, an empty cell is only more space.
+                    null_values=list(_SPELLINGS - {""} if self.delimiter == " " else _SPELLINGS),
+                    decimal_point=self.style.decimal,
+                ),
+                memory_pool=pa.system_memory_pool(),
+            )
+        except pa.ArrowInvalid:
+            return None
+        is_off = b'"' in piece and table.num_rows != piece.count(b"\n") + (piece[-1:] != b"\n")
+        if is_off or any(any(table[str(i)].to_pylist()) for i in spare):
+            return None
+        values = matrix_of(table.select(range(len(self.numbers))))
+        texts = [[cell.strip() for cell in table[str(i)].to_pylist()] for i in self.texts]
+        if any("\n" in column[-1] for column in texts) or self._has_spacers(values, texts):
+            return None
+        return Rows(len(values), values, np.arange(len(values)), texts)
+
+    def _has_spacers(self, values: np.ndarray, texts: list[list[str]]) -> bool:
+        rows = np.flatnonzero(np.isnan(values[:, 0]))
+        empty = rows[np.isnan(values[rows]).all(axis=1)]
+        if self.label is None:
+            return bool(len(empty))
+        return any(not texts[self.texts.index(self.label)][row].strip("-–—=") for row in empty)
+
+
+def matrix_of(table: Any) -> np.ndarray:
+    """An Arrow table of float64 as rows, with NaN for nulls. Arrow's own ways load pandas."""
+    import pyarrow as pa
+
+    pool = pa.system_memory_pool()
+    (batch,) = table.combine_chunks(pool).to_batches()
+    tensor = batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=pool)
+    return np.ascontiguousarray(tensor.to_numpy())

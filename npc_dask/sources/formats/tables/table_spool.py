@@ -1,0 +1,75 @@
+"""Rows of numbers as they are parsed: in memory while they are few, else in an unnamed file."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from npc_dask.errors import InputError
+from npc_dask.sources.base import Reader, Request
+from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.raw import RawReader
+from npc_dask.sources.formats.arrays.objects import ArrayReader
+
+_FLOAT = np.dtype(np.float64)
+_MOST_HELD = 2**28
+_SHARE_OF_BUDGET = 0.1
+"""The pass plans with the whole budget, so what is held here must fit in its slack."""
+
+
+class Spool:
+    def __init__(self, width: int, location: Location, request: Request) -> None:
+        self.width, self.location, self.n_rows = width, location, 0
+        self.folder = Path(request.scratch).expanduser() if request.scratch else None
+        self.room = min(_MOST_HELD, _SHARE_OF_BUDGET * (request.memory or np.inf))
+        self.held = bytearray()
+        self.file: BinaryIO | None = None
+
+    def append(self, rows: np.ndarray) -> None:
+        self.n_rows += len(rows)
+        data = np.ascontiguousarray(rows, _FLOAT).reshape(-1).view(np.uint8).data
+        if self.file is None and len(self.held) + len(data) <= self.room:
+            self.held += data
+            return
+        try:
+            if self.file is None:
+                self.file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+                weakref.finalize(self, self.file.close)
+                self.file.write(self.held)
+                self.held = bytearray()
+            self.file.write(data)
+            self.file.flush()
+        except OSError as error:
+            raise InputError(
+                f"The numbers of {self.location} cannot be kept in "
+                f"{self.folder or tempfile.gettempdir()} ({error.strerror}): give scratch= a "
+                "folder with more room."
+            ) from None
+
+    def reader(self) -> Reader:
+        if self.file is None:
+            return ArrayReader(np.frombuffer(self.held).reshape(self.n_rows, self.width))
+        return _SpoolReader(self)
+
+
+class _SpoolReader(RawReader):
+    in_memory = True  # No other process can open the file.
+
+    def __init__(self, spool: Spool) -> None:
+        super().__init__(spool.location, "a table", 0, (spool.n_rows, spool.width), _FLOAT)
+        self.spool, self.lock = spool, threading.Lock()
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self.lock:
+            yield self.spool.file
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ArrayReader, (self.read(tuple(slice(0, size) for size in self.shape)),)
