@@ -214,7 +214,7 @@ def _as_genotypes(source: Source) -> Source:
             re.sub(r"\(/.*\)$", "", n).rpartition("_")
             for n in np.asarray(coords["variants"].values)
         ]
-        for name, part in (("variants", 0), ("counted_allele", 2)):
+        for name, part in (("variants", 0), ("alt", 2)):
             coords[name] = Coord(("variants",), text_array([parts[part] for parts in named]))
         labels = np.asarray(coords["samples"].values).tolist()
         if len(set(labels)) < len(labels) and "family" in coords:

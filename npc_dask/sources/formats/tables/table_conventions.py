@@ -76,7 +76,7 @@ CONVENTIONS = (
         name="PLINK's .traw",
         start=r"CHR\tSNP\t\(C\)M\tPOS\tCOUNTED\tALT",
         label=1,
-        annotations={0: "chromosome", 3: "position", 4: "counted_allele", 5: "other_allele"},
+        annotations={0: "chromosome", 3: "position", 4: "alt", 5: "ref"},
         genotypes=True,
     ),
     Convention(

@@ -17,8 +17,7 @@ import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.sources.files.access import reading
-from npc_dask.sources.files.lines import _decode as decode_text
-from npc_dask.sources.files.lines import open_decompressed, read_lines
+from npc_dask.sources.files.lines import decode_text, open_decompressed, read_lines
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.tables.table_layout import Layout
 from npc_dask.sources.formats.tables.table_numbers import MISSING
