@@ -13,7 +13,7 @@ from npc_dask.report.notebook import gram_html
 from npc_dask.report.text import gram_summary
 from npc_dask.stored.gram_file import gram_dataset, read_gram, write_gram
 from npc_dask.support.labels import positions_of
-from npc_dask.support.outputs import PathLike
+from npc_dask.support.outputs import PathLike, destination
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,9 +50,15 @@ class Gram(GramRecord):
         """The matrix as ``gram(sample, other_sample)``, with everything else that is stored."""
         return gram_dataset(self)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write a Zarr store (NetCDF for a name in .nc) that `load_gram` and xarray open."""
-        write_gram(self, path, overwrite=overwrite)
+        write_gram(self, destination(path, storage_options), overwrite=overwrite)
 
     def __repr__(self) -> str:
         return gram_summary(self)

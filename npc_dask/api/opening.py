@@ -12,18 +12,18 @@ import numpy as np
 from npc_dask.api.cleaning import cleaned_gram, cleaning_for
 from npc_dask.api.covariates import Roster
 from npc_dask.api.gram import Gram, load_gram
+from npc_dask.engine.planning.needs import check_extent
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.options import CLEANING, Options, completed, deciding, running
 from npc_dask.sources.base import Request, content_stamp
-from npc_dask.sources.dispatch import open_source
-from npc_dask.sources.files.locations import Location
-from npc_dask.sources.side_inputs import mask_for, samples_of, weights_for
+from npc_dask.sources.side_inputs import chosen, with_hints
 from npc_dask.sources.views.samples import MOST_SAMPLES, Samples
 from npc_dask.sources.views.selection import plain_selection
 from npc_dask.stored.datasets import stored_kind
 from npc_dask.support.labels import label_texts
 from npc_dask.support.sizes import parse_size
+from npc_dask.support.urls import shown
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,10 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
         memory=None if options["memory"] is None else parse_size(options["memory"]),
         scratch=str(Path(options["scratch"]).expanduser()) if options["scratch"] else None,
     )
-    samples = samples_of(
-        open_source(data, request),
-        sample_dim,
-        select,
-        options["samples"],
-        range(fewest_samples, MOST_SAMPLES + 1),
-    )
-    preparation = _preparation(samples, options)
+    allowed = range(fewest_samples, MOST_SAMPLES + 1)
+    samples, mask, weights = chosen(data, request, options, select, allowed)
+    check_extent(samples.source)
+    preparation = _preparation(samples, {**options, "mask": mask, "weights": weights})
     settings = _settings(samples, preparation, options) | {"select": select}
     if any(given[name] is not None for name in CLEANING):
         cleaning = cleaning_for(_roster(samples, table), options)
@@ -82,6 +78,11 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
         source = replace(samples.source, notes=(*samples.source.notes, *cleaning.notes))
         samples = replace(samples, source=source)
     return Opened(options, samples, preparation, settings)
+
+
+def hinted(opened: Opened) -> Opened:
+    """With any doubts that one small read raises, such as a code for gaps that nobody declared."""
+    return replace(opened, samples=with_hints(opened.samples))
 
 
 def saved_gram(data: Any, options: Options) -> Gram | None:
@@ -127,13 +128,7 @@ def _roster(samples: Samples, table: Any) -> Roster:
     )
 
 
-def _preparation(samples: Samples, options: Options) -> Preparation:
-    mask = weights = None
-    if options["mask"] is not None:
-        mask = mask_for(samples, options["mask"])
-    if options["weights"] is not None:
-        weights = weights_for(samples, options["weights"], mask)
-    given: dict[str, Any] = dict(options, mask=mask, weights=weights)
+def _preparation(samples: Samples, given: dict[str, Any]) -> Preparation:
     shared = {name: given[name] for name in deciding() if name in Preparation.__annotations__}
     return Preparation(
         labels=label_texts(samples.labels),
@@ -151,9 +146,7 @@ def _settings(samples: Samples, preparation: Preparation, options: Options) -> d
         settings["samples"] = label_texts(samples.labels[samples.order])
     for name in ("mask", "weights"):
         if isinstance(given[name], str | os.PathLike):
-            settings[name] = str(
-                Location.of(given[name]) if "://" in str(given[name]) else given[name]
-            )
+            settings[name] = shown(given[name])
         elif given[name] is not None:
             settings[name] = f"an array ({content_stamp(getattr(preparation, name))})"
     return settings

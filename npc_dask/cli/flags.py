@@ -4,7 +4,7 @@ import functools
 import inspect
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -62,14 +62,17 @@ class Command(TyperCommand):
         return super().parse_args(ctx, spelled)
 
 
-def with_pass_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Add a flag for each option. The command gets those that were given, as `options`."""
-    flags = {name: about for name, about in declared().items() if name != "client"} | _CLUSTER_FLAGS
+def with_pass_flags(
+    command: Callable[..., None], only: Collection[str] | None = None
+) -> Callable[..., None]:
+    """Add a flag for each option, or `only` some. The command gets those given, as `options`."""
+    flags = {name: declared()[name] for name in only or declared() if name != "client"}
+    flags |= _CLUSTER_FLAGS
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
         raw = {name: given.pop(name) for name in flags}
-        with session(raw["checkpoint"]) as running:
+        with session(raw.get("checkpoint")) as running:
             options = {
                 name: _PARSERS[name](value) if name in _PARSERS else value
                 for name, value in raw.items()

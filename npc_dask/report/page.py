@@ -97,7 +97,7 @@ def write_report(
     """The page, which is also written to `path` if there is one. `rivals` is from `compare`."""
     gallery.check_drawing()
     if path is not None:
-        check_output(path, overwrite=overwrite)
+        check_output(path, overwrite=overwrite, suffixes=(".html", ".htm"))
     if loadings is not None:
         check_loadings(loadings)
     annotations, doubts = join_quietly(result.samples, result.annotations, labels)

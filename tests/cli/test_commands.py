@@ -149,11 +149,11 @@ def test_the_progress_bar_shows_only_on_a_terminal(store):
 
 
 def test_a_command_opens_its_data_once_and_plans_each_pass_once(store, monkeypatch):
-    from npc_dask.api import opening
     from npc_dask.engine.running import passes
+    from npc_dask.sources import side_inputs
 
-    opened, planned = Mock(wraps=opening.open_source), Mock(wraps=passes.choose_route)
-    monkeypatch.setattr(opening, "open_source", opened)
+    opened, planned = Mock(wraps=side_inputs.open_source), Mock(wraps=passes.choose_route)
+    monkeypatch.setattr(side_inputs, "open_source", opened)
     monkeypatch.setattr(passes, "choose_route", planned)
     pd.DataFrame({"sample": NAMES, "age": range(40)}).to_csv("l.csv", index=False)
     run("estimate", store, "--labels", "l.csv", "--scores", "s.csv", "--loadings", "l.zarr")
