@@ -12,7 +12,6 @@ import numpy as np
 from npc_dask.api.cleaning import cleaned_gram, cleaning_for
 from npc_dask.api.covariates import Roster
 from npc_dask.api.gram import Gram, load_gram
-from npc_dask.engine.planning.needs import check_extent
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.options import CLEANING, Options, completed, deciding, running
@@ -65,7 +64,6 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
     )
     allowed = range(fewest_samples, MOST_SAMPLES + 1)
     samples, mask, weights = chosen(data, request, options, select, allowed)
-    check_extent(samples.source)
     preparation = _preparation(samples, {**options, "mask": mask, "weights": weights})
     settings = _settings(samples, preparation, options) | {"select": select}
     if any(given[name] is not None for name in CLEANING):
