@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Unpack
 
 from npc_dask.api.gram import Gram, as_gram
-from npc_dask.api.opening import hinted, open_input, saved_gram
+from npc_dask.api.opening import open_input, saved_gram
 from npc_dask.api.plan import Plan
 from npc_dask.api.planning import check_room_for_statistics, passes_over, plan_of
 from npc_dask.api.result import Result, announced
@@ -34,7 +34,7 @@ def compute_gram(data: Any, **options: Unpack[Options]) -> Gram:
     [[2.5, -2.5], [-2.5, 2.5]]
     """
     opened = open_input(data, options)
-    return opened if isinstance(opened, Gram) else as_gram(gram_of(passes_over(hinted(opened))))
+    return opened if isinstance(opened, Gram) else as_gram(gram_of(passes_over(opened)))
 
 
 def estimate(
@@ -97,7 +97,7 @@ def evidence_for(
     opened = open_input(data, options, MIN_SAMPLES)
     if isinstance(opened, Gram):
         return opened, None
-    passes = passes_over(hinted(opened))
+    passes = passes_over(opened)
     check_room_for_statistics(passes)
     if for_leek:
         try:

@@ -16,7 +16,7 @@ from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.options import CLEANING, Options, completed, deciding, running
 from npc_dask.sources.base import Request, content_stamp
-from npc_dask.sources.side_inputs import chosen, with_hints
+from npc_dask.sources.side_inputs import chosen
 from npc_dask.sources.views.samples import MOST_SAMPLES, Samples
 from npc_dask.sources.views.selection import plain_selection
 from npc_dask.stored.datasets import stored_kind
@@ -76,11 +76,6 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
         source = replace(samples.source, notes=(*samples.source.notes, *cleaning.notes))
         samples = replace(samples, source=source)
     return Opened(options, samples, preparation, settings)
-
-
-def hinted(opened: Opened) -> Opened:
-    """With any doubts that one small read raises, such as a code for gaps that nobody declared."""
-    return replace(opened, samples=with_hints(opened.samples))
 
 
 def saved_gram(data: Any, options: Options) -> Gram | None:

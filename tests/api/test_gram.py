@@ -53,7 +53,7 @@ def test_a_broken_copy_and_a_newer_version_are_refused(tmp_path):
     with pytest.raises(NpcError, match="damaged"):
         npc_dask.estimate(tmp_path / "lost")
     attrs = tmp_path / "newer/.zattrs"
-    attrs.write_text(json.dumps(json.loads(attrs.read_text()) | {"npc_dask_format_version": 2}))
+    attrs.write_text(json.dumps(json.loads(attrs.read_text()) | {"npc_dask_format_version": 99}))
     with pytest.raises(NpcError, match="upgrade"):
         npc_dask.load_gram(tmp_path / "newer")
 
@@ -119,5 +119,5 @@ def test_a_subset_is_centred_anew(center):
 def test_options_cannot_change_a_finished_matrix():
     gram = npc_dask.compute_gram(X)
     assert npc_dask.estimate(gram, center=True, memory="1GB").gram is gram
-    with pytest.raises(NpcError, match="scale cannot change"):
+    with pytest.raises(NpcError, match="scale= cannot change"):
         npc_dask.estimate(gram, scale=True)
