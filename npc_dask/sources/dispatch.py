@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Request, Source
+from npc_dask.sources.decoding import Encoding, marks_in
 from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.labelled import xarray_source
 from npc_dask.sources.formats.arrays.objects import array_source, frame_source
 from npc_dask.sources.formats.entry import Format
-from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, vcf_zarr_source
+from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, is_call_variable, vcf_zarr_source
 from npc_dask.sources.formats.recognition import convention_of, expand, format_of, joined_by_name
 from npc_dask.sources.views.concatenation import concatenate
+from npc_dask.sources.views.hints import glimpse
 
 
 def open_source(data: Any, request: Request) -> Source:
@@ -25,7 +30,7 @@ def open_source(data: Any, request: Request) -> Source:
     if not paths:
         raise InputError("The list of data is empty: give at least one path.")
     if not all(isinstance(path, str | os.PathLike) for path in paths):
-        return _open_object(data, request)
+        return _with_codes(_open_object(data, request), request)
     given = [Location.of(path, request.storage_options) for path in paths]
     expanded = [expand(location) for location in given]
     locations = [location for found, _ in expanded for location in found]
@@ -39,12 +44,38 @@ def open_source(data: Any, request: Request) -> Source:
     )
 
 
+def open_variable(data: Any, request: Request, name: str) -> Source:
+    """Another variable of the same data. Of several files, the first one's."""
+    paths = data if isinstance(data, list | tuple) else [data]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        data = expand(Location.of(paths[0], request.storage_options))[0][0].path
+    return open_source(data, Request(name, 0, request.level, request.storage_options))
+
+
 def _open_as(found: Format, location: Location, request: Request) -> Source:
     if found.open is None:
         from npc_dask.sources.formats.zarr.zarr_reader import open_node
 
-        return _open_zarr(open_node(location), request, location)
-    return _as_source(found.call(found.open, location, request), request, str(location))
+        return _with_codes(_open_zarr(open_node(location), request, location), request)
+    opened = found.call(found.open, location, request)
+    return _with_codes(_as_source(opened, request, str(location)), request)
+
+
+def _with_codes(source: Source, request: Request) -> Source:
+    """With gaps at the user's codes: stored values, as in CF, unless they occur only unpacked."""
+    encoding, marks = source.encoding, []
+    is_packed = (encoding.scale, encoding.offset) != (1, 0)
+    seen = glimpse(source) if request.missing_value and is_packed else np.empty(0)
+    for code in request.missing_value:
+        packed = (code - encoding.offset) / encoding.scale
+        if source.dtype.kind in "iu" and math.isfinite(packed):
+            packed = round(packed)
+        is_unpacked = is_packed and (
+            not marks_in(source.dtype, Encoding((code,)))
+            or np.count_nonzero(seen == packed) > np.count_nonzero(seen == code)
+        )
+        marks.append(packed if is_unpacked else code)
+    return replace(source, encoding=encoding.with_gaps(marks)) if marks else source
 
 
 def _open_several(locations: list[Location], request: Request, name: str) -> Source:
@@ -57,7 +88,8 @@ def _open_several(locations: list[Location], request: Request, name: str) -> Sou
     formats = [by_name or format_of(location) for location in locations]
     first = formats[0]
     if first.join and all(one.join == first.join for one in formats):
-        return _as_source(first.call(first.join, locations, request, name), request, name)
+        joined = first.call(first.join, locations, request, name)
+        return _with_codes(_as_source(joined, request, name), request)
     pairs = zip(formats, locations, strict=True)
     return concatenate([_open_as(one, location, request) for one, location in pairs], request, name)
 
@@ -115,7 +147,10 @@ def _open_xarray(data: Any, request: Request) -> Source:
         source = xarray_source(data, replace(request, variable=request.variable or CALLS))
         return vcf_zarr_source(source, data.variables, data.attrs)
     source = xarray_source(data, request)
-    return vcf_zarr_source(source, data.coords, {}) if source.variable == CALLS else source
+    if source.variable == CALLS or is_call_variable(source):
+        variables = data.variables if hasattr(data, "data_vars") else data.coords
+        return vcf_zarr_source(source, variables, data.attrs)
+    return source
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:

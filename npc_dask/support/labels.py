@@ -58,6 +58,30 @@ def positions_of(wanted: Any, labels: np.ndarray, what: str = "sample") -> np.nd
     return np.array([where[key] for key in asked_keys], dtype=np.intp)
 
 
+def same_labels(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether they are equal, in one order. Numbers need only agree to rounding."""
+    kinds = {ours.dtype.kind, theirs.dtype.kind}
+    if ours.shape == theirs.shape and "f" in kinds and kinds <= {*"iuf"}:
+        return bool(np.allclose(ours, theirs, rtol=0, atol=_rounding(ours), equal_nan=True))
+    return np.array_equal(ours, theirs)
+
+
+def _rounding(labels: np.ndarray) -> float:
+    """What single precision or a few decimals may change, but far less than the labels' steps."""
+    distinct = np.unique(labels[np.isfinite(labels)]).astype(float)
+    step = np.diff(distinct).min(initial=np.inf) if labels.ndim == 1 else np.inf
+    return min(
+        2e-6 * np.abs(distinct).max(initial=0), step / 20, 0.4 if len(distinct) < 2 else np.inf
+    )
+
+
+def _snapped(asked: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Each number as the label that it equals to rounding, if there is one."""
+    distinct = np.unique(labels).astype(float)
+    nearest = distinct[np.searchsorted((distinct[1:] + distinct[:-1]) / 2, asked)]
+    return np.where(np.abs(nearest - asked) <= _rounding(labels), nearest, asked)
+
+
 def _comparable(labels: np.ndarray, asked: np.ndarray) -> tuple[list[Any], list[Any]]:
     """Labels typed as text match the numbers and times that they spell."""
     try:
@@ -65,7 +89,9 @@ def _comparable(labels: np.ndarray, asked: np.ndarray) -> tuple[list[Any], list[
             common = f"{labels.dtype.kind}8[us]"
             return labels.astype(common).tolist(), asked.astype(common).tolist()
         if labels.dtype.kind in "iuf":
-            exact = labels.dtype.kind != "f" and asked.dtype.kind in "iuf"
+            if "f" in (labels.dtype.kind, asked.dtype.kind) and labels.size:
+                return labels.tolist(), _snapped(asked.astype(float), labels).tolist()
+            exact = asked.dtype.kind in "iu"
             return labels.tolist(), (asked if exact else asked.astype(labels.dtype)).tolist()
     except (ValueError, OverflowError):
         pass

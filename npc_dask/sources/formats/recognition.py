@@ -108,6 +108,7 @@ def _main_file(location: Location) -> Location:
 
 def _without_companions(found: list[Location]) -> list[Location]:
     suffixes = tuple(suffix for one in all_formats() for suffix in one.companions)
+    suffixes += (".tbi", ".csi", ".idx", ".aux.xml", ".ovr", ".md5")  # indexes and checksums
     return [one for one in found if not file_name(one).lower().endswith(suffixes)]
 
 

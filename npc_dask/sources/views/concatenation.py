@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -16,9 +17,12 @@ from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Reader, Request, Source, axis_names
 from npc_dask.sources.decoding import Encoding, unpack
 from npc_dask.sources.files.access import Lazy
-from npc_dask.sources.views.samples import OBVIOUS_NAMES, choose_sample_dim
+from npc_dask.sources.views.axes import coords_of_kind, is_spatial
+from npc_dask.sources.views.parts import Wrapper
+from npc_dask.sources.views.samples import GUESSED, choose_sample_dims, named_dims
+from npc_dask.sources.views.units import in_units_of
 from npc_dask.support.boxes import Box, shape_of
-from npc_dask.support.labels import label_texts, plain_labels
+from npc_dask.support.labels import label_texts, plain_labels, same_labels
 
 _SLAB_BYTES = 2**22
 """What is worth opening a NetCDF file for."""
@@ -33,7 +37,7 @@ class JoinedReader(Reader):
         self.axis = axis
         self.dtype = dtype
         self.workspace = 1 + max(part.workspace for part in parts)
-        self.in_memory = any(part.in_memory for part in parts)
+        self.overread = max(part.overread for part in parts)
 
     def read(self, box: Box) -> np.ndarray:
         values = None
@@ -46,16 +50,11 @@ class JoinedReader(Reader):
             values[(slice(None),) * self.axis + (outer,)] = piece
         return np.empty(shape_of(box), self.dtype) if values is None else values
 
-    def stamp(self, box: Box) -> str:
-        return ";".join(part.stamp(inner) for part, inner, _ in self._pieces(box))
+    def rests_on(self) -> Iterable[Reader]:
+        return self.parts
 
-    def check(self) -> None:
-        for part in self.parts:
-            part.check()
-
-    def absent_chunks(self) -> int | None:
-        counts = [part.absent_chunks() for part in self.parts]
-        return None if None in counts else sum(filter(None, counts))
+    def touches(self, box: Box) -> Iterable[tuple[Reader, Box]]:
+        return [(part, inner) for part, inner, _ in self._pieces(box)]
 
     def _pieces(self, box: Box) -> Iterator[tuple[Reader, Box, slice]]:
         """Each part in the box, with its own box and its place in the result."""
@@ -68,22 +67,26 @@ class JoinedReader(Reader):
                 yield self.parts[index], inner, slice(low - start, high - start)
 
 
-class DecodedReader(Reader):
+class DecodedReader(Wrapper):
     """Unpacks one file's values, for files that are packed each in its own way."""
 
     def __init__(self, packed: Reader, encoding: Encoding) -> None:
-        self.packed = packed
+        super().__init__(packed)
         self.encoding = encoding
-        self.workspace = 1 + packed.workspace
+        self.workspace += 1
 
     def read(self, box: Box) -> np.ndarray:
-        return unpack(self.packed.read(box), self.encoding)
+        return unpack(self.inner.read(box), self.encoding)
 
-    def stamp(self, box: Box) -> str:
-        return self.packed.stamp(box)
 
-    def check(self) -> None:
-        self.packed.check()
+class _InFile(Wrapper):
+    """A file's array behind a new first axis of length 1."""
+
+    def inner_box(self, box: Box) -> Box:
+        return box[1:]
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.inner.read(box[1:])[None]
 
 
 def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, ...]:
@@ -99,25 +102,30 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
             f"The files of {name} open as Dask arrays, which are not joined here: give one file, "
             "or join them first, as xarray.concat does."
         )
+    if sources[0].genotypes:
+        sources = [source for source in sources if 0 not in source.shape] or sources[:1]
+    elif "file" in named_dims(request.sample_dim) and "file" not in sources[0].dims:
+        sources = [_as_one_file(*pair) for pair in zip(sources, _short_names(sources), strict=True)]
     first = sources[0]
-    dim = "variants" if first.genotypes else choose_sample_dim(first, request.sample_dim, set())[0]
+    dim, is_guess = ("variants", False) if first.genotypes else _joining_dim(sources, request)
     axis = first.dims.index(dim)
     for source in sources[1:]:
         _must_agree(source, first, dim)
-    overlaps = () if first.genotypes else _overlaps(sources, dim, request)
+    overlaps = () if first.genotypes else _overlaps(sources, dim, is_guess)
+    sources = [in_units_of(first, source) for source in sources]
     lengths = [source.shape[axis] for source in sources]
     parts = [cast(Reader, source.data) for source in sources]
     dtype, encoding = first.dtype, first.encoding
     if any((source.dtype, source.encoding) != (dtype, encoding) for source in sources):
         parts = [DecodedReader(part, s.encoding) for part, s in zip(parts, sources, strict=True)]
-        dtype, encoding = np.dtype(np.float64), Encoding()
+        dtype, encoding = np.dtype(np.float64), Encoding(units=encoding.units)
     coords = {}
     for key, coord in first.coords.items():
         if dim not in coord.dims:
             coords[key] = coord
         elif all(key in s.coords and s.coords[key].dims == coord.dims for s in sources):
             pieces = [source.coords[key] for source in sources]
-            coords[key] = Coord(coord.dims, Lazy(partial(_joined, pieces, dim)))
+            coords[key] = replace(coord, values=Lazy(partial(_joined, pieces, dim)))
     return replace(
         first,
         name=name,
@@ -135,16 +143,47 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
     )
 
 
-def _overlaps(sources: Sequence[Source], dim: str, request: Request) -> tuple[str, ...]:
+def _short_names(sources: Sequence[Source]) -> list[str]:
+    """The files' paths, without the folders that they share."""
+    shared = os.path.commonprefix([source.name for source in sources]).rfind("/")
+    return [source.name[shared + 1 :] for source in sources]
+
+
+def _as_one_file(source: Source, label: str) -> Source:
+    chunks = source.chunks or slab_chunks(source.shape, source.dtype.itemsize, _SLAB_BYTES)
+    return replace(
+        source,
+        data=_InFile(cast(Reader, source.data)),
+        dims=("file", *source.dims),
+        shape=(1, *source.shape),
+        chunks=(1, *chunks),
+        coords={**source.coords, "file": Coord(("file",), np.array([label]))},
+    )
+
+
+def _joining_dim(sources: Sequence[Source], request: Request) -> tuple[str, bool]:
+    """The sample dimension along which the files differ, and whether that is a mere guess."""
+    first, last = sources[0], sources[-1]
+    dims, reason = choose_sample_dims(first, request.sample_dim)
+
+    def differs(dim: str) -> bool:
+        if dim in first.coords and dim in last.coords:
+            return not same_labels(*(plain_labels(of.coords[dim].values) for of in (first, last)))
+        return len({dict(zip(s.dims, s.shape, strict=True)).get(dim) for s in sources}) > 1
+
+    dim = "file" if "file" in dims else next(filter(differs, dims), dims[0])
+    return dim, reason == GUESSED
+
+
+def _overlaps(sources: Sequence[Source], dim: str, is_guess: bool) -> tuple[str, ...]:
     """Labels that recur mean repeated samples, or that the files were not split along `dim`."""
     first = sources[0]
-    is_guess = request.sample_dim is None and not first.sample_dim
-    is_guess = is_guess and dim.lower() not in OBVIOUS_NAMES
     unsure = InputError(
         f"It is not clear along which of {listing(first.dims)} to join {first.name} and the other "
-        "files: name the dimension of the samples with sample_dim=."
+        'files: name the dimension of the samples with sample_dim=, or give sample_dim="file" if '
+        "each file is one sample."
     )
-    if is_guess and dim in axis_names(len(first.dims)):
+    if is_guess and (dim in axis_names(len(first.dims)) or is_spatial(first, dim)):
         raise unsure
     owners: dict[str, Source] = {}
     for source in sources:
@@ -200,27 +239,28 @@ def _must_agree(source: Source, first: Source, dim: str) -> None:
         )
     if source.genotypes:
         return
-    for key in source.dims:
-        if key != dim and key in source.coords and key in first.coords:
-            ours, theirs = (plain_labels(of.coords[key].values) for of in (source, first))
-            if not _same_labels(ours, theirs):
+    # A curvilinear grid has its places in coordinates of two dimensions.
+    places = [key for kind in ("latitude", "longitude") for key in coords_of_kind(first, kind)]
+    for key in dict.fromkeys([*source.dims, *places]):
+        if key in source.coords and key in first.coords and dim not in first.coords[key].dims:
+            ours, theirs = (np.ravel(of.coords[key].values) for of in (source, first))
+            shape = (-1,) if key in source.dims else (1, -1)
+            if not same_labels(*(plain_labels(one).reshape(shape) for one in (ours, theirs))):
                 raise InputError(
                     f"The {key!r} coordinate of {source.name} differs from that of {first.name}: "
                     "put the files on one grid, in one order."
                 )
+    ours, theirs = (of.attrs.get("affine") for of in (source, first))
+    if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0, 1e-3):
+        raise InputError(
+            f"{source.name} lies elsewhere in space than {first.name}, since their affines "
+            "differ: register the files to one grid."
+        )
 
 
 def _layout(source: Source) -> str:
     sizes = ", ".join(f"{dim}: {n:,}" for dim, n in zip(source.dims, source.shape, strict=True))
     return f"{source.variable or 'an array'} ({sizes})"
-
-
-def _same_labels(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    if ours.dtype.kind == theirs.dtype.kind == "f":
-        # One grid may be stored in single precision in one file and in double in another.
-        common = min(ours.dtype, theirs.dtype, key=lambda dtype: dtype.itemsize)
-        return np.array_equal(ours.astype(common), theirs.astype(common), equal_nan=True)
-    return np.array_equal(ours, theirs)
 
 
 def _must_share_samples(source: Source, first: Source) -> None:

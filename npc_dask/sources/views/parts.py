@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from npc_dask.sources.base import Coord, Reader, Source
+from npc_dask.sources.base import Reader, Source
 from npc_dask.support.boxes import Box, chunk_starts, longest_chunk
 
 Index = range | np.ndarray
@@ -29,7 +29,7 @@ def take(source: Source, indices: Mapping[str, Index]) -> Source:
         for dim, size in zip(source.dims, source.shape, strict=True)
     ]
     coords = {
-        name: Coord(coord.dims, _Taken(coord.values, [indices.get(dim) for dim in coord.dims]))
+        name: replace(coord, values=_Taken(coord.values, [indices.get(d) for d in coord.dims]))
         for name, coord in source.coords.items()
     }
     source_of_part = replace(source, shape=tuple(map(len, kept)), coords=coords)
@@ -69,16 +69,12 @@ class Wrapper(Reader):
     def __init__(self, inner: Reader) -> None:
         self.inner = inner
         self.workspace, self.overread = inner.workspace, inner.overread
-        self.in_memory, self.scatters_memory = inner.in_memory, inner.scatters_memory
 
-    def stamp(self, box: Box) -> str:
-        return self.inner.stamp(self.inner_box(box))
+    def rests_on(self) -> Iterable[Reader]:
+        return [self.inner]
 
-    def check(self) -> None:
-        self.inner.check()
-
-    def absent_chunks(self) -> int | None:
-        return self.inner.absent_chunks()
+    def touches(self, box: Box) -> Iterable[tuple[Reader, Box]]:
+        return [(self.inner, self.inner_box(box))]
 
     def inner_box(self, box: Box) -> Box:
         return box

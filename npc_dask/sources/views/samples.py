@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Source
+from npc_dask.sources.views.axes import coords_of_kind, is_spatial, kind_of_dim
 from npc_dask.sources.views.parts import Index, arrange, take
 from npc_dask.sources.views.selection import dimension_of, resolve_selection
+from npc_dask.sources.views.stacking import stack
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
 
 MOST_SAMPLES = 20_000
 ALLOWED_COUNTS = range(2, MOST_SAMPLES + 1)
-OBVIOUS_NAMES = (
+_EASY_COUNT = 2_000
+_SAMPLE_NAMES = (
     *("sample", "samples", "sample_id", "obs", "observation", "observations", "individual"),
     *("individuals", "subject", "subjects", "patient", "image", "images", "frame", "frames"),
-    *("time", "valid_time", "t"),
 )
+_TIME_NAMES = ("time", "valid_time", "t")
+GUESSED = "the first axis"
+
+SampleDim = str | int | Sequence[str | int] | None
 
 
 @dataclass(frozen=True)
@@ -37,10 +44,17 @@ class Samples:
     """Why this dimension holds the samples."""
     order: np.ndarray | None = None
     """Samples are read in stored order; this puts them in the order asked for."""
+    stacked: Mapping[str, int] = field(default_factory=dict)
+    """Where several stored dimensions hold the samples, their sizes after the selection."""
 
     @property
     def dim(self) -> str:
         return self.source.dims[0]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The stored dimensions that hold the samples."""
+        return tuple(self.stacked) or (self.dim,)
 
     @property
     def feature_dims(self) -> dict[str, int]:
@@ -59,12 +73,12 @@ class Samples:
 
 def samples_of(
     stored: Source,
-    sample_dim: str | int | None = None,
+    sample_dim: SampleDim = None,
     select: Mapping[str, Any] | None = None,
     samples: Any = None,
     allowed: range = ALLOWED_COUNTS,
 ) -> Samples:
-    """Choose the sample dimension, apply the selections, and move the samples to the front.
+    """Choose the sample dimensions, apply the selections, and move the samples to the front.
 
     `samples` lists those to keep, or is a function that does so from the labels of all.
     """
@@ -73,24 +87,37 @@ def samples_of(
     indices = resolve_selection(stored, select)
     picked = {dimension_of(stored, key) for key, value in select.items() if np.isscalar(value)}
     vanishing = {dim for dim in picked if len(indices[dim]) == 1}
-    dim, reason = choose_sample_dim(stored, sample_dim, vanishing)
-    rows = indices.get(dim, range(stored.shape[stored.dims.index(dim)]))
+    dims, reason = choose_sample_dims(stored, sample_dim, vanishing)
+    rows = {dim: indices.get(dim, range(stored.shape[stored.dims.index(dim)])) for dim in dims}
+    sizes = {dim: len(index) for dim, index in rows.items()}
     if samples is None:
-        check_count(stored, dim, len(rows), allowed)
-    named = dim in stored.coords and stored.coords[dim].dims == (dim,)
-    labels = plain_labels(stored.coords[dim].values)[rows] if named else np.asarray(rows)
+        check_count(stored, sizes, allowed)
+    features = [other for other in stored.dims if other not in dims]
+    features = [other for other in features if other not in vanishing] or features[:1]
+    source, each = stored, {dim: _labels(stored, dim, index) for dim, index in rows.items()}
+    dim, labels, cuts = dims[0], each[dims[0]], indices
+    if len(dims) > 1:
+        source = stack(arrange(take(stored, indices), [*dims, *features]), each)
+        dim, cuts = source.dims[0], {}
+        labels = np.asarray(source.coords[dim].values)
     order = None
     if samples is not None:
         wanted = samples(label_texts(labels)) if callable(samples) else samples
         asked = positions_of(wanted, labels)
-        check_count(stored, dim, len(asked), allowed)
+        check_count(stored, {dim: len(asked)}, allowed)
         kept = np.sort(asked)
-        indices[dim], labels = np.asarray(rows)[kept], labels[kept]
-        order = np.searchsorted(kept, asked)
-    features = [other for other in stored.dims if other != dim]
-    features = [other for other in features if other not in vanishing] or features[:1]
-    source = arrange(take(stored, indices), [dim, *features])
-    return Samples(replace(source, sample_dim=dim), stored, indices, labels, reason, order)
+        cuts[dim] = indices[dim] = np.asarray(rows[dim])[kept] if dim in rows else kept
+        labels, order = labels[kept], np.searchsorted(kept, asked)
+    source = arrange(take(source, cuts), [dim, *features])
+    calendars = [c.attrs.get("calendar") for c in source.coords.values() if c.dims == (dim,)]
+    attrs = {**source.attrs, "calendar": next(filter(None, calendars), None)}
+    source = replace(source, sample_dim=dim, attrs=attrs)
+    return Samples(source, stored, indices, labels, reason, order, sizes if len(dims) > 1 else {})
+
+
+def _labels(source: Source, dim: str, rows: Index) -> np.ndarray:
+    named = dim in source.coords and source.coords[dim].dims == (dim,)
+    return plain_labels(source.coords[dim].values)[rows] if named else np.asarray(rows)
 
 
 def _check_values(source: Source) -> None:
@@ -111,39 +138,86 @@ def _check_values(source: Source) -> None:
         raise InputError(f"The dimensions of {what} repeat, {source.dims}: rename one.")
 
 
-def choose_sample_dim(
-    source: Source, asked: str | int | None, vanishing: set[str]
-) -> tuple[str, str]:
-    if asked is not None:
-        if asked in source.dims:
-            return str(asked), "as requested"
-        axis = str(asked)
-        if axis.removeprefix("-").isdigit() and -len(source.dims) <= int(axis) < len(source.dims):
-            return source.dims[int(axis)], "as requested"
+def named_dims(asked: SampleDim, dims: Sequence[str] = ()) -> list[str | int]:
+    """The one or several dimensions that ``sample_dim=`` names, as it names them."""
+    if isinstance(asked, str):
+        return [asked] if asked in dims else [name.strip() for name in asked.split(",")]
+    if isinstance(asked, Sequence):
+        return list(asked)
+    return [] if asked is None else [asked]
+
+
+def choose_sample_dims(
+    source: Source, asked: SampleDim, vanishing: Collection[str] = ()
+) -> tuple[tuple[str, ...], str]:
+    """The dimensions, and why they hold the samples."""
+    dims = tuple(_dimension(source, one) for one in named_dims(asked, source.dims))
+    if len(set(dims)) < len(dims) or len(dims) >= len(source.dims):
         raise InputError(
-            f"{source.name} has no dimension {asked!r}: give sample_dim= as the "
-            f"name or the axis number of one of {_sizes(source)}."
+            f"The samples cannot lie along {listing(dims)}: give sample_dim= each dimension once, "
+            f"and leave at least one of {_sizes(source)} for the features."
         )
-    if source.sample_dim is not None and source.sample_dim not in vanishing:
-        return source.sample_dim, source.sample_dim_reason
+    if dims:
+        return dims, "as requested"
+    stated = tuple(map(str, named_dims(source.sample_dim, source.dims)))
+    if stated := tuple(dim for dim in stated if dim not in vanishing):
+        return stated, source.sample_dim_reason
     remaining = [dim for dim in source.dims if dim not in vanishing] or list(source.dims)
-    for name in OBVIOUS_NAMES:
-        for dim in remaining:
-            if dim.lower() == name:
-                return dim, "by its name"
-    return remaining[0], "the first axis"
+    dim, reason = next(_likely(source, remaining))
+    return (dim,), reason
 
 
-def check_count(source: Source, dim: str, count: int, allowed: range) -> None:
+def _dimension(source: Source, asked: str | int) -> str:
+    if asked in source.dims:
+        return str(asked)
+    axis = str(asked)
+    if axis.removeprefix("-").isdigit() and -len(source.dims) <= int(axis) < len(source.dims):
+        return source.dims[int(axis)]
+    raise InputError(
+        f"{source.name} has no dimension {asked!r}: give sample_dim= as the "
+        f"name or the axis number of one of {_sizes(source)}."
+    )
+
+
+def _likely(source: Source, dims: list[str]) -> Iterator[tuple[str, str]]:
+    """Dimensions that may hold the samples, with the reasons, the likeliest first."""
+    sizes = dict(zip(source.dims, source.shape, strict=True))
+    free = [dim for dim in dims if not is_spatial(source, dim)]
+    yield from ((d, "by its name") for name in _SAMPLE_NAMES for d in free if d.lower() == name)
+    named = [dim for name in _TIME_NAMES for dim in free if dim.lower() == name]
+    timed = [dim for dim in dict.fromkeys([*named, *free]) if kind_of_dim(source, dim) == "time"]
+    for dim in sorted(timed, key=lambda dim: sizes[dim] == 1) + named:
+        yield dim, "by its name" if dim in named else "the time axis"
+    for kind in ("time", "member"):
+        for coord in coords_of_kind(source, kind).values():
+            if len(coord.dims) == 1 and coord.dims[0] in free and sizes[coord.dims[0]] > 1:
+                yield coord.dims[0], f"the {kind} axis"
+    if len(free) == 1 and free[0] != dims[0] and sizes[free[0]] > 1:
+        yield free[0], "the one axis that is not in space"
+    yield dims[0], GUESSED
+
+
+def check_count(source: Source, sizes: Mapping[str, int], allowed: range) -> None:
     """Too few or too many samples most often means that the wrong axis was taken."""
+    count, dim = math.prod(sizes.values()), max(sizes, key=sizes.__getitem__)
     if count in allowed:
         return
+    fault, cure = "and the tests need at least 8", "give more"
     if count > MOST_SAMPLES:
-        fault, cure = f"over the limit of {MOST_SAMPLES:,}", "choose fewer with samples="
-    else:
-        fault, cure = "and the tests need at least 8", "give more"
+        step = -(-count // _EASY_COUNT)
+        fault = f"over the limit of {MOST_SAMPLES:,}"
+        cure = "name fewer in samples="
+        if dim in source.dims:
+            step = -(-step * source.shape[source.dims.index(dim)] // sizes[dim])
+            cure = (
+                f"keep a part with select=, such as one in {step}, which is "
+                f"{{{dim!r}: slice(None, None, {step})}} in Python and '{dim}=::{step}' in the "
+                "command"
+            )
+    elif dim == "file" == source.dims[0] and len(source.dims) > 3:
+        cure = f'give more, or join the files\' frames with sample_dim="file,{source.dims[1]}"'
     raise InputError(
-        f"{source.name} has {count:,} sample{'s' * (count != 1)} along {dim!r}, "
+        f"{source.name} has {count:,} sample{'s' * (count != 1)} along {listing(sizes)}, "
         f"{fault}: if the samples lie along another of "
         f"{_sizes(source)}, name it with sample_dim=; otherwise "
         f"{cure}."

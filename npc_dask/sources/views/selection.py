@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Source
+from npc_dask.sources.base import Coord, Source
+from npc_dask.sources.views.axes import coords_of_kind, in_radians, kind_of
 from npc_dask.sources.views.parts import Index
 from npc_dask.support.labels import label_texts, plain_labels
 
 _DATE = re.compile(r"\d{4}(-\d\d.*)?")
+_MONTH_KEY = re.compile(r"(?:(.+)\.)?(?:month|season)s?")
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
+    *("october", "november", "december"),
+)
+_INITIALS = "".join(month[0] for month in _MONTHS) * 2
 
 
 def plain_selection(select: Mapping[str | int, Any]) -> dict[str, Any]:
@@ -40,6 +47,8 @@ def dimension_of(source: Source, key: str) -> str:
     along = {name: c.dims[0] for name, c in source.coords.items() if len(c.dims) == 1}
     names = along | {dim: dim for dim in source.dims}
     numbers = {str(axis): dim for axis, dim in enumerate(source.dims)}
+    if key not in names and _MONTH_KEY.fullmatch(key):
+        return _dates_for(source, key).dims[0]
     if key not in names and key not in numbers:
         raise InputError(
             f"{source.name} has no dimension or label {key!r} to select on: choose among "
@@ -56,7 +65,9 @@ def resolve_selection(source: Source, select: Mapping[str, Any]) -> dict[str, In
         size = source.shape[source.dims.index(dim)]
         labels = plain_labels(source.coords[key].values) if key in source.coords else None
         try:
-            index = _positions(value, labels, size)
+            index = _kept(source, key, value, labels, size)
+        except InputError:
+            raise
         except (ValueError, TypeError, IndexError):
             index = range(0)
         if dim in indices:
@@ -64,6 +75,8 @@ def resolve_selection(source: Source, select: Mapping[str, Any]) -> dict[str, In
         if not len(index):
             texts = label_texts(labels) if labels is not None else []
             known = f"labels such as {listing(dict.fromkeys(texts), 4)}"
+            if labels is None and key not in source.dims and _MONTH_KEY.fullmatch(key):
+                texts, known = [key], "months that it has, as 1 to 12, 'Jan' or 'DJF'"
             raise InputError(
                 f"The selection '{key}={selection_text(value)}' is not within {source.name}: give "
                 f"{known if texts else f'positions from 0 to {size - 1}'}."
@@ -76,6 +89,77 @@ def selection_text(value: Any) -> str:
     if isinstance(value, Mapping):
         return ":".join("" if end is None else str(end) for end in value.values()).removesuffix(":")
     return listing(value) if isinstance(value, list) else str(value)
+
+
+def _kept(source: Source, key: str, value: Any, labels: np.ndarray | None, size: int) -> Index:
+    if labels is None and key not in source.dims and _MONTH_KEY.fullmatch(key):
+        return _in_months(plain_labels(_dates_for(source, key).values), value)
+    if labels is None:
+        return _positions(value, None, size)
+    coord = source.coords[key]
+    if _are_dates(labels) and str(next(iter(np.ravel(value)), "")).isalpha():
+        return _in_months(labels, value)
+    is_longitude = kind_of(key, coord) == "longitude" and not in_radians(coord)
+    if is_longitude and labels.dtype.kind in "iuf" and np.asarray(value).dtype != bool:
+        return _in_longitudes(labels, value)
+    return _positions(value, labels, size)
+
+
+def _dates_for(source: Source, key: str) -> Coord:
+    """The dates behind a key such as "month" or "time.season"."""
+    name = key.rpartition(".")[0]
+    own = {dim: source.coords[dim] for dim in source.dims if dim in source.coords}
+    found = [c for k, c in {**coords_of_kind(source, "time"), **own}.items() if name in ("", k)]
+    for coord in sorted(found, key=lambda coord: all(coord is not one for one in own.values())):
+        labels = plain_labels(coord.values) if len(coord.dims) == 1 else np.empty(0)
+        if len(labels) > 1 and re.match(r"\d{4}-\d\d(-|$)", str(labels[0])):
+            return coord
+    raise InputError(
+        f"{source.name} has no dates, so {key!r} cannot be selected: give it a time coordinate, "
+        "or select by position."
+    )
+
+
+def _in_months(dates: np.ndarray, value: Any) -> np.ndarray:
+    """Months as numbers, as names, as initials such as "DJF", or as a span, which may wrap."""
+    if isinstance(value, Mapping):
+        first, last = _months(value["start"] or 1)[0], _months(value["stop"] or 12)[-1]
+        steps = range(0, (last - first) % 12 + 1, int(value["step"] or 1))
+        wanted = [(first + step - 1) % 12 + 1 for step in steps]
+    else:
+        wanted = [month for item in np.atleast_1d(value).tolist() for month in _months(item)]
+    texts = [f"{month:02}" for month in wanted]
+    return np.flatnonzero(np.isin([str(date)[5:7] for date in dates], texts))
+
+
+def _months(item: Any) -> list[int]:
+    word = str(item).lower()
+    if word.isdigit() and 1 <= int(word) <= 12:
+        return [int(word)]
+    if len(word) < 2:
+        raise ValueError
+    named = [i + 1 for i, name in enumerate(_MONTHS) if len(word) > 2 and name.startswith(word)]
+    return named or [(_INITIALS.index(word) + step) % 12 + 1 for step in range(len(word))]
+
+
+def _in_longitudes(labels: np.ndarray, value: Any) -> Index:
+    """A span runs east from its first end, in either convention, across any meridian."""
+    slack = 1e-4  # single precision, near 360
+
+    def east_of(west: float) -> np.ndarray:
+        return (labels.astype(float) - west + slack) % 360 - slack
+
+    if not isinstance(value, Mapping):
+        matches = [np.flatnonzero(east_of(float(one)) <= slack) for one in np.atleast_1d(value)]
+        return np.unique(np.concatenate(matches)) if all(map(len, matches)) else range(0)
+    if None in (value["start"], value["stop"]) or int(value["step"] or 1) < 1:
+        return _positions(value, labels, len(labels))
+    west, east = float(value["start"]), float(value["stop"])
+    if labels[0] >= west > east >= labels[-1] and (np.diff(labels) < 0).all():
+        west, east = east, west  # as xarray wants it on a grid that runs west
+    width = 360 if east - west >= 360 else (east - west) % 360
+    inside = np.flatnonzero(east_of(west) <= width + slack)
+    return np.sort(inside[np.argsort(east_of(west)[inside])][:: int(value["step"] or 1)])
 
 
 def _positions(value: Any, labels: np.ndarray | None, size: int) -> Index:

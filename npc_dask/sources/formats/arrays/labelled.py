@@ -24,6 +24,14 @@ if TYPE_CHECKING:
 _COMPANIONS = ("bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables")
 
 
+class VariableError(InputError):
+    """It is not settled which variable to read."""
+
+    def __init__(self, message: str, choices: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.choices = list(choices)
+
+
 @dataclass(frozen=True)
 class Variable:
     """A variable as stored: `np.asarray(values)` loads it, undecoded."""

@@ -1,0 +1,83 @@
+"""A mask or weights in a text file: a list of IDs, a column of values, or the two side by side."""
+
+from __future__ import annotations
+
+import re
+from contextlib import closing
+
+import numpy as np
+
+from npc_dask.errors import InputError, listing
+from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.probe import Probe
+from npc_dask.sources.formats.tables.table_annotations import read_annotations, read_labels
+from npc_dask.sources.views.feature_values import Given, feature_labels, labelled_vector
+from npc_dask.sources.views.samples import Samples
+from npc_dask.support.labels import label_texts
+
+_TRUTHS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
+_GAPS = dict.fromkeys(("", "na", "nan"), np.nan)
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1a]")
+
+
+def values_in_text(samples: Samples, location: Location, option: str) -> Given | list[str] | None:
+    """The values, or for a mask the IDs. None for a grid or a row, and for what is no text."""
+    location.must_exist()
+    with closing(Probe(location)) as probe:
+        text, name = probe.text, probe.name
+    if not text.strip() or _CONTROLS.search(text) or name.endswith((".pgm", ".ppm", ".hdr")):
+        return None
+    known = {text for _, labels in feature_labels(samples) for text in label_texts(labels)}
+    if re.search(r"\S[ \t,;|]+\S", text) is None:
+        return _one_column(read_labels(location.path, known), known, option)
+    table = read_annotations(location.path)
+    columns = {str(name): [str(cell) for cell in table[name]] for name in table}
+    numbers = {name: _numbers(cells) for name, cells in columns.items()}
+    if len(table) < 2 or (len(samples.feature_dims) > 1 and len(columns) > 2):
+        return None
+    if len(columns) == 1:
+        return _one_column(read_labels(location.path, known), known, option)
+    key = max(columns, key=lambda name: (numbers[name] is None, len(known & {*columns[name]})))
+    if numbers[key] is not None or known.isdisjoint(columns[key]):
+        key = max(columns, key=lambda name: len(known.intersection(columns[name])))
+    values = {
+        name: column
+        for name, column in numbers.items()
+        if name != key and column is not None and (len(columns) == 2 or _suits(column, option))
+    }
+    named = [name for name in values if re.search("mask|keep|use|includ|weight", name.lower())]
+    if len(named or values) == 1:
+        return labelled_vector(np.array(columns[key]), values[(named or [*values])[0]])
+    if option == "mask" and not values:
+        return columns[key]
+    raise InputError(
+        f"It is not clear which of the columns {listing(columns)} in {location} is the {option}: "
+        "keep one column of labels and one of values."
+    )
+
+
+def _one_column(cells: list[str], known: set[str], option: str) -> Given | list[str]:
+    has_heading = _numbers(cells[:1]) is None and cells[0] not in known
+    body = cells[has_heading:]
+    values = _numbers(body) if body else None
+    if values is None:
+        if option != "mask":
+            raise InputError(f"The weights are text, such as {listing(body, 3)}: give numbers.")
+        is_heading = has_heading and (known.issuperset(body) and not re.search(r"\d", cells[0]))
+        return body if is_heading and body else cells
+    # Genes may be known by numbers, each of which is listed once.
+    are_ids = option == "mask" and len({*body}) == len(body) > 2 and not known.isdisjoint(body)
+    return body if are_ids else Given(values)
+
+
+def _numbers(cells: list[str]) -> np.ndarray | None:
+    words = _TRUTHS | _GAPS
+    try:
+        return np.array([float(words.get(cell.lower(), cell)) for cell in cells])
+    except ValueError:
+        return None
+
+
+def _suits(column: np.ndarray, option: str) -> bool:
+    """Among many columns, a mask's is one of both true and false values."""
+    return option != "mask" or set(column[~np.isnan(column)].tolist()) == {0, 1}

@@ -1,0 +1,99 @@
+"""What a coordinate measures: by its CF attributes, and by its name only if it has none."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from npc_dask.errors import InputError
+from npc_dask.sources.base import Coord, Source
+
+_DEGREES = {
+    "latitude": re.compile(r"degrees?[_ ]?n(orth)?"),
+    "longitude": re.compile(r"degrees?[_ ]?e(ast)?"),
+}
+_NAMES = {
+    "latitude": re.compile(r"(nav_|geo|[xtuv])?lat(itude)?s?(_rho|_?\d)?"),
+    "longitude": re.compile(r"(nav_|geo|[xtuv])?lon(g|gitude)?s?(_rho|_?\d)?"),
+}
+_SPATIAL = ("latitude", "longitude", "space")
+
+
+def kind_of(name: str, coord: Coord) -> str | None:
+    """One of "time", "latitude", "longitude", "space" and "member", or None."""
+    units, standard, axis, older = (
+        str(coord.attrs.get(key, "")).strip().lower()
+        for key in ("units", "standard_name", "axis", "_CoordinateAxisType")
+    )
+    for kind, pattern in _DEGREES.items():
+        if pattern.fullmatch(units) or standard == kind or older == kind[:3]:
+            return kind
+    if " since " in units or axis == "t" or "time" in (standard, older):
+        return "time"
+    if standard == "realization" or axis == "e" or older == "ensemble":
+        return "member"
+    if not standard and re.match("$|deg|rad", units):
+        for kind, pattern in _NAMES.items():
+            if pattern.fullmatch(name.lower()):
+                return kind
+    is_placed = standard.startswith(("grid_l", "projection_")) or "positive" in coord.attrs
+    return "space" if is_placed or axis in ("x", "y", "z") else None
+
+
+def kind_of_dim(source: Source, dim: str) -> str | None:
+    return kind_of(dim, source.coords.get(dim, Coord((dim,), None)))
+
+
+def is_spatial(source: Source, dim: str) -> bool:
+    return kind_of_dim(source, dim) in _SPATIAL
+
+
+def coords_of_kind(source: Source, kind: str) -> dict[str, Coord]:
+    """Those that say so in their attributes come before those that are only so named."""
+    found = {name: one for name, one in source.coords.items() if kind_of(name, one) == kind}
+    return dict(sorted(found.items(), key=lambda pair: kind_of("", pair[1]) != kind))
+
+
+def in_radians(coord: Coord) -> bool:
+    return str(coord.attrs.get("units", "")).lower().startswith("rad")
+
+
+def cosine_of_latitude(source: Source, sample_dims: tuple[str, ...]) -> Coord:
+    """In proportion to the area of a cell, on a grid that is regular in degrees."""
+    latitudes = _latitudes(source, sample_dims)
+    if latitudes is None:
+        raise InputError(
+            f'{source.name} has no latitudes from -90 to 90 for weights="coslat": give a '
+            "coordinate the units 'degrees_north', or give the areas of the cells as weights=."
+        )
+    return Coord(latitudes.dims, np.cos(np.deg2rad(latitudes.values)))
+
+
+def unweighted_notes(source: Source) -> tuple[str, ...]:
+    """For a source with its samples in front: say so if its cells differ much in area."""
+    latitudes = _latitudes(source, source.dims[:1])
+    longitudes = [one.dims for one in coords_of_kind(source, "longitude").values()]
+    # Stations have a latitude and a longitude each, and no area.
+    if latitudes is None or (len(latitudes.dims) == 1 and latitudes.dims in longitudes):
+        return ()
+    areas = np.cos(np.deg2rad(latitudes.values))
+    south, north = np.nanmin(latitudes.values), np.nanmax(latitudes.values)
+    if north - south < 20 or np.nanmin(areas) > 0.9 * np.nanmax(areas):
+        return ()
+    return (
+        f"Every cell counts alike, though the latitudes run from {south:.0f}° to {north:.0f}°: "
+        'weights="coslat" counts them by area.',
+    )
+
+
+def _latitudes(source: Source, sample_dims: tuple[str, ...]) -> Coord | None:
+    for coord in coords_of_kind(source, "latitude").values():
+        if set(coord.dims) & set(sample_dims):
+            continue
+        values = np.asarray(coord.values)
+        if values.dtype.kind in "iuf":
+            degrees = values.astype(float) * (180 / np.pi if in_radians(coord) else 1)
+            if np.isfinite(degrees).any() and np.nanmax(np.abs(degrees)) < 90.001:
+                return Coord(coord.dims, degrees.clip(-90, 90))
+    return None

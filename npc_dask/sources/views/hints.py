@@ -1,0 +1,142 @@
+"""A look at a few values, for codes that stand for gaps though the file does not say so."""
+
+from __future__ import annotations
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from npc_dask.errors import NpcError
+from npc_dask.sources.base import Reader, Source
+from npc_dask.sources.decoding import ANY_VALUE, Encoding, gaps_in, unpack
+from npc_dask.support.boxes import longest_chunk, piece_shape
+
+_VALUES, _SAMPLES = 2**17, 8
+_MOST_DECODED = 2**25
+_NINES = re.compile(r"-?(9{2,}(\.9*)?|8{3,}|7{3,})|-9(\.9*)?")
+_CEILINGS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1)
+
+
+def glimpse(source: Source) -> np.ndarray:
+    """Stored values from the first corner, flat. None of them if that would be dear, or fails."""
+    data, nothing = source.data, np.empty(0, source.dtype)
+    if source.attrs.get("read_once") or source.dtype.kind not in "iuf" or 0 in source.shape:
+        return nothing
+    rows = min(source.shape[0], _SAMPLES)
+    features = piece_shape(source.shape[1:], _VALUES // rows)
+    wanted = [min(source.shape[0], max(rows, _VALUES // math.prod(features))), *features]
+    if not isinstance(data, Reader):
+        # Any other Dask array may take the whole of a long computation to yield a block.
+        if not _holds_its_values(data):
+            return nothing
+        corner = data[tuple(slice(0, length) for length in wanted)]
+        return corner.compute(scheduler="synchronous").reshape(-1)
+    if source.chunks and not data.in_memory:
+        units = [min(longest_chunk(c), n) for c, n in zip(source.chunks, source.shape, strict=True)]
+        allowed = _MOST_DECODED // (math.prod(units) * source.dtype.itemsize * data.overread)
+        if not allowed:
+            return nothing
+        counts = [-(-want // unit) for want, unit in zip(wanted, units, strict=True)]
+        counts = list(piece_shape(counts[::-1], min(allowed, 16)))[::-1]
+        wanted = [min(w, c * u) for w, c, u in zip(wanted, counts, units, strict=True)]
+    with suppress(NpcError, OSError):  # the pass reports it, after trying again
+        return data.read(tuple(slice(0, length) for length in wanted)).reshape(-1)
+    return nothing
+
+
+def with_value_hints(source: Source) -> Source:
+    """Add warnings about values that look like codes, and about a range that hides real ones."""
+    if source.genotypes and source.dtype == np.int8:
+        return source
+    stored = glimpse(source)
+    encoding = source.encoding
+    known = stored[~np.isnan(unpack(stored, encoding))]
+    doubts = [*_range_doubts(stored, encoding), *_code_doubts(known, encoding)]
+    return replace(source, warnings=(*source.warnings, *doubts)) if doubts else source
+
+
+def _holds_its_values(array: Any) -> bool:
+    """Whether a Dask array is NumPy blocks, at most cut or turned."""
+    *made, first = sorted(array.dask.layers.items(), key=lambda layer: layer[0].startswith("array"))
+    is_view = all(name.startswith(("getitem", "transpose")) for name, _ in made)
+    return is_view and isinstance(next(iter(first[1].values())), np.ndarray)
+
+
+def _range_doubts(stored: np.ndarray, encoding: Encoding) -> list[str]:
+    if encoding.valid == ANY_VALUE or not stored.size:
+        return []
+    outside = gaps_in(stored, Encoding(valid=encoding.valid))
+    # Flags for land or cloud are few. Many different values are measurements.
+    if outside is None or outside.mean() < 0.05 or len(np.unique(stored[outside])) < 50:
+        return []
+    low, high = encoding.valid
+    return [
+        f"Many different values lie outside the file's valid range, {low:g} to {high:g} as "
+        "stored, and were read as gaps: if they are real, remove that attribute."
+    ]
+
+
+def _code_doubts(known: np.ndarray, encoding: Encoding) -> list[str]:
+    levels, counts = np.unique(known[np.isfinite(known)], return_counts=True)
+    if len(levels) < 2:
+        return []
+    where, codes = "among allele counts", _odd_among_genotypes(levels, counts)
+    if not codes:
+        where, codes = "far from its other values", _far_codes(levels, counts, encoding.suspects)
+    if not codes:
+        return []
+    texts = [_typed(code) for code in codes]
+    value = texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
+    return [
+        f"The data holds {' and '.join(texts)} {where}, read as a number: if that is a code for "
+        f"a gap, give missing_value={value}."
+    ]
+
+
+def _odd_among_genotypes(levels: np.ndarray, counts: np.ndarray) -> list[np.generic]:
+    is_call = (levels >= 0) & (levels <= 2)
+    odd = levels[~is_call]
+    if not 0 < len(odd) <= 2 or not np.isin([0, 1, 2], levels).all() or (odd % 1).any():
+        return []
+    share = counts[~is_call].sum() / counts.sum()
+    # Small counts thin out beyond 2, and a scale may go on to 3, or begin at -1.
+    if odd[-1] in (3, 4) and (share > 0.1 or counts[levels == 2] < counts[levels == 1] / 4):
+        return []
+    return [] if odd[0] in (-1, -2) and share > 0.2 else list(odd)
+
+
+def _far_codes(
+    levels: np.ndarray, counts: np.ndarray, suspects: tuple[float, ...]
+) -> list[np.generic]:
+    """The extreme values that look like codes, and that a gap parts from all the others."""
+    values = levels.astype(float)
+    ends = sorted({0, 1, len(levels) - 2, len(levels) - 1})
+    marked = [i for i in ends if values[i] in suspects or _looks_like_code(levels[i])]
+    # One next to the extreme counts only if the extreme does.
+    marked = [i for i in marked if (0 if i < len(levels) / 2 else len(levels) - 1) in marked]
+    others, weights = np.delete(values, marked), np.delete(counts, marked)
+    if not marked or len(others) < 2:
+        return []
+    low, high = others[np.searchsorted(weights.cumsum(), np.array([0.02, 0.98]) * weights.sum())]
+    spread = max(high - low, 2 * np.diff(others).min())
+    codes = []
+    for i in marked:
+        distance = max(others[0] - values[i], values[i] - others[-1])
+        is_repeated = counts[i] > 1 or distance > 20 * spread
+        if is_repeated and distance > spread * (0.5 if values[i] in suspects else 1):
+            codes.append(levels[i])
+    return codes
+
+
+def _looks_like_code(value: np.generic) -> bool:
+    number = value.item()
+    return abs(number) >= 1e15 or number in _CEILINGS or bool(_NINES.fullmatch(_typed(value)))
+
+
+def _typed(value: np.generic) -> str:
+    """The shortest text that gives the stored value back."""
+    return str(value).removesuffix(".0")

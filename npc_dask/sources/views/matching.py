@@ -1,0 +1,159 @@
+"""Which features of new data are which known ones: variants by site and alleles, others by name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Labels = Mapping[str, np.ndarray]
+"""Along the features: "name", and for variants "chromosome", "position", "ref" and "alt"."""
+
+_SITE, _ALLELES = {"chromosome", "position"}, {"ref", "alt"}
+# PLINK's numbers for the human chromosomes that have none, and other spellings.
+_CHROMOSOMES = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X"}
+_CHROMOSOMES |= {"26": "MT", "M": "MT"}
+_UNKNOWN = ("", ".", "0")
+_COMPLEMENT = str.maketrans("ACGT", "TGCA")
+_SAME, _SWAPPED, _FLIPPED, _BOTH, _OTHER = range(5)
+_FLIPS_BY_ACCIDENT = 0.01
+
+
+@dataclass(frozen=True)
+class Match:
+    """Pairs of features."""
+
+    new: np.ndarray
+    known: np.ndarray
+    by: str
+    swapped: np.ndarray
+    """Where the new data counts the other allele."""
+    counts: dict[str, int] = field(default_factory=dict)
+    """Of variants: those "flipped" to the other strand, and the known ones that were left out
+    for their "other_alleles" or as "ambiguous". Empty if alleles could not be checked."""
+
+
+def match_names(new: np.ndarray, known: np.ndarray) -> Match:
+    """Names that repeat are paired in order, if both sides have them equally often."""
+
+    def pairs(spelled: Callable[[str], str]) -> pd.DataFrame:
+        sides = []
+        for side, names in (("new", new), ("known", known)):
+            table = pd.DataFrame({"name": _mapped(names, spelled), side: np.arange(len(names))})
+            groups = table.groupby("name")[side]
+            sides.append(table.assign(turn=groups.cumcount(), times=groups.transform("size")))
+        return sides[0].merge(sides[1]).query("name != ''")
+
+    if np.array_equal(new, known):
+        return Match(*[np.arange(len(new))] * 2, "name", np.zeros(len(new), bool))
+    # Ensembl's releases differ in the versions of their IDs.
+    found = max(pairs(str), pairs(lambda name: re.sub(r"^(ENS\w+)\.\d+$", r"\1", name)), key=len)
+    return Match(*found[["new", "known"]].to_numpy().T, "name", np.zeros(len(found), bool))
+
+
+def match_variants(new: Labels, known: Labels) -> Match | None:
+    """By site, or by ID where that finds many more, as between two builds of a genome."""
+    shared = new.keys() & known.keys()
+    found = []
+    if shared >= _SITE:
+        found.append(_paired(new, known, _site_keys(new, known), "chromosome and position"))
+    n_known = len(next(iter(known.values()), ()))
+    if "name" in shared and not (found and len(found[0].new) > n_known / 2):
+        ids = [np.where(np.isin(one["name"], _UNKNOWN), None, one["name"]) for one in (new, known)]
+        found.append(_paired(new, known, pd.factorize(np.concatenate(ids))[0], "ID"))
+    return max(found, key=lambda match: len(match.new) * (1 + (match.by != "ID")), default=None)
+
+
+def _site_keys(new: Labels, known: Labels) -> np.ndarray:
+    """Of the new variants and then the known; −1 where there is no position."""
+
+    def spelled(name: str) -> str:
+        bare = name.upper().removeprefix("CHR").lstrip("0")
+        return _CHROMOSOMES.get(bare, bare)
+
+    names = [_mapped(one["chromosome"], spelled) for one in (new, known)]
+    positions = np.concatenate([one["position"] for one in (new, known)]).astype(np.int64)
+    return np.where(positions > 0, (pd.factorize(np.concatenate(names))[0] << 40) + positions, -1)
+
+
+def _paired(new: Labels, known: Labels, keys: np.ndarray, by: str) -> Match:
+    """Of the pairs with one key, those that agree best, with each variant in at most one."""
+    n_new = len(next(iter(new.values())))
+    sides = []
+    for side, own in (("new", keys[:n_new]), ("known", keys[n_new:])):
+        at = np.flatnonzero((own >= 0) & np.isin(own, keys[n_new:]))
+        table = pd.DataFrame({"key": own[at], side: at})
+        # A key that very many share, such as an ID of NA, tells nothing.
+        groups = table.groupby("key")[side]
+        sides.append(table.assign(turn=groups.cumcount())[groups.transform("size") <= 32])
+    pairs = sides[0].merge(sides[1], on="key")
+    ours, theirs = pairs["new"].to_numpy(), pairs["known"].to_numpy()
+    is_checked = new.keys() & known.keys() >= _ALLELES
+    fit, is_ambiguous = np.full(len(pairs), _SAME), np.zeros(len(pairs), bool)
+    if is_checked:
+        fit, is_ambiguous = _fit(
+            *(
+                one[name][at]
+                for one, at in ((new, ours), (known, theirs))
+                for name in ("ref", "alt")
+            )
+        )
+    renamed = (
+        new["name"][ours] != known["name"][theirs] if "name" in new.keys() & known.keys() else False
+    )
+    pairs = pairs.assign(fit=fit, renamed=renamed, apart=abs(pairs["turn_x"] - pairs["turn_y"]))
+    usable = pairs.assign(ambiguous=is_ambiguous)[fit != _OTHER]
+    best = usable.sort_values(["fit", "renamed", "apart"], kind="stable")
+    best = best.drop_duplicates("known").drop_duplicates("new")
+    flipped = int((best["fit"] >= _FLIPPED).sum())
+    # A/T on the other strand looks like T/A on this one. That is safe only if strands agree.
+    unsure = best["ambiguous"] & (flipped > _FLIPS_BY_ACCIDENT * len(best))
+    best = best[~unsure]
+    counts = {
+        "flipped": flipped,
+        "ambiguous": int(unsure.sum()),
+        "other_alleles": pairs["known"].nunique() - usable["known"].nunique(),
+    }
+    return Match(
+        best["new"].to_numpy(),
+        best["known"].to_numpy(),
+        f"{by.replace(' and', ',')} and alleles" if is_checked else by,
+        best["fit"].isin([_SWAPPED, _BOTH]).to_numpy(),
+        counts if is_checked else {},
+    )
+
+
+def _fit(*alleles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How each new ref and alt relate to the known ref and alt, and which read alike flipped."""
+    codes, distinct = pd.factorize(np.concatenate([np.asarray(one, object) for one in alleles]))
+    spelled = [",".join(sorted(str(allele).upper().split(","))) for allele in distinct]
+    numbers = {allele: number for number, allele in enumerate(spelled)} | dict.fromkeys(
+        _UNKNOWN, -1
+    )
+    opposite = [
+        one.translate(_COMPLEMENT) if one in ("A", "C", "G", "T") else None for one in spelled
+    ]
+    ref, alt, known_ref, known_alt = np.array([numbers[one] for one in spelled], int)[
+        codes
+    ].reshape(4, -1)
+    other = np.array([numbers.get(one, -2) for one in opposite], int)[codes].reshape(4, -1)  # type: ignore[arg-type]
+
+    def agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (first == known_ref) & (second == known_alt)
+
+    # PLINK 1 and VCF leave out an allele that none of the new samples has.
+    def half_agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return ((first == known_ref) & (second == -1)) | ((first == -1) & (second == known_alt))
+
+    fits = [agree(ref, alt) | half_agree(ref, alt), agree(alt, ref) | half_agree(alt, ref)]
+    fits += [agree(other[0], other[1]), agree(other[1], other[0])]
+    return np.select(fits, [_SAME, _SWAPPED, _FLIPPED, _BOTH], _OTHER), other[2] == known_alt
+
+
+def _mapped(values: np.ndarray, change: Callable[[str], Any]) -> np.ndarray:
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return np.array([change(str(value)) for value in distinct], object)[codes]
