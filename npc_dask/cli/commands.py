@@ -2,6 +2,9 @@
 
 import json
 import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,7 +13,8 @@ import npc_dask
 from npc_dask.cli.flags import Command, with_pass_flags
 from npc_dask.cli.session import Session, say, session, warn
 from npc_dask.errors import InputError
-from npc_dask.support.outputs import check_not_an_input
+from npc_dask.support.outputs import PathLike, check_not_an_input, check_output, destination
+from npc_dask.support.urls import shown
 
 app = typer.Typer(
     help="How many principal components are real? One Dask pass and a statistical test.",
@@ -18,6 +22,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
+)
+_PROJECT_FLAGS = (
+    *("variable", "sample_dim", "level", "samples", "missing_value", "storage_options"),
+    *("memory", "threads", "scratch"),
 )
 
 
@@ -33,6 +41,7 @@ Alpha = Annotated[float, typer.Option(help="The tests' level: the count is the f
 Most = Annotated[int | None, typer.Option(help="Count no further than this.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, _output("Replace outputs that exist.", "--overwrite", metavar="")]
+Kept = Annotated[str | None, _output("The IDs that --ld-prune or --most-variable keeps.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same data.")]
 Components = Annotated[int, typer.Option("--n-components", "-m", help="The true count.")]
 SampleCount = Annotated[int, typer.Option("--n-samples", "-n", help="How many samples.")]
@@ -44,6 +53,34 @@ def _opened(
     from npc_dask.api.opening import open_input
 
     return open_input(paths, options, fewest_samples, labels)
+
+
+def _checked(path: str, inputs: list[Any], options: dict[str, Any]) -> PathLike:
+    """An output, with the credentials that it may need."""
+    target = destination(path, options.get("storage_options"))
+    check_not_an_input(target, [*inputs, *options.values()])
+    return target
+
+
+def _lister(
+    path: str | None, data: Any, others: list[Any], options: dict[str, Any], overwrite: bool
+) -> Callable[[Any], None]:
+    """Check --kept now, and give the function that writes it from the Gram matrix."""
+    if path is None:
+        return lambda gram: None
+    from npc_dask.api.components import feature_names
+    from npc_dask.report.feature_list import check_list_output, write_list
+
+    if Path(path).resolve() in [Path(other).resolve() for other in others if other]:
+        raise InputError(f"{shown(path)} is named twice: give --kept a path of its own.")
+    target, names = _checked(path, others, options), feature_names(data)
+    check_list_output(target, overwrite=overwrite)
+
+    def write(gram: Any) -> None:
+        warn(write_list(target, names, gram.mask, overwrite=overwrite))
+        say(f"Wrote the list of kept features to {target}.")
+
+    return write
 
 
 def _print_version(wanted: bool) -> None:
@@ -86,6 +123,7 @@ def estimate(
     n_components: Annotated[
         int | None, _output("How many components every output holds.", metavar="K")
     ] = None,
+    kept: Kept = None,
     report: Annotated[str | None, _output("A report, as one HTML file.")] = None,
     labels: Annotated[str | None, _output("A table of sample annotations to join.")] = None,
     color: Annotated[str | None, _output("The annotation to colour by.", metavar="NAME")] = None,
@@ -115,10 +153,13 @@ def estimate(
     deliverables.check(paths, options)
     data = _opened(paths, options, MIN_SAMPLES, labels)
     warn(deliverables.check_against(data))
+    others = [*paths, labels, output, scores, loadings, denoised, report]
+    write_kept = _lister(kept, data, others, options, overwrite)
     options = running.ready(options)
     result = npc_dask.estimate(data, **settings, **options)
     typer.echo(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
     warn(result.warnings)
+    write_kept(result.gram)
     deliverables.write(result, data, options)
 
 
@@ -128,6 +169,7 @@ def gram(
     paths: Paths,
     *,
     output: Annotated[str, _output("The matrix, as .zarr or .nc.", "--output", "-o")],
+    kept: Kept = None,
     overwrite: Overwrite = False,
     options: dict[str, Any],
     running: Session,
@@ -136,13 +178,60 @@ def gram(
     from npc_dask.api.deliverables import check_store_output
     from npc_dask.report.text import gram_summary
 
-    check_not_an_input(output, [*paths, *options.values()])
-    check_store_output(output, overwrite=overwrite)
-    made = npc_dask.compute_gram(_opened(paths, options), **running.ready(options))
-    made.save(output, overwrite=overwrite)
+    target = _checked(output, paths, options)
+    check_store_output(target, overwrite=overwrite)
+    data = _opened(paths, options)
+    write_kept = _lister(kept, data, [*paths, output], options, overwrite)
+    made = npc_dask.compute_gram(data, **running.ready(options))
+    made.save(target, overwrite=overwrite)
     typer.echo(gram_summary(made, warnings=False))
     warn(made.origin.warnings)
-    say(f"Wrote the Gram matrix to {output}.")
+    say(f"Wrote the Gram matrix to {target}.")
+    write_kept(made)
+
+
+@app.command(cls=Command)
+@partial(with_pass_flags, only=_PROJECT_FLAGS)
+def project(
+    paths: Paths,
+    *,
+    loadings: Annotated[
+        str, typer.Option(help="What estimate --loadings wrote, as .zarr or .nc.", metavar="FILE")
+    ],
+    correct_shrinkage: Annotated[
+        bool,
+        typer.Option("--correct-shrinkage", help="Undo the pull of new samples' scores towards 0."),
+    ] = False,
+    scores: Annotated[
+        str | None,
+        _output("As .csv, or .eigenvec for plink2; else printed.", "--scores", "--output", "-o"),
+    ] = None,
+    n_components: Annotated[
+        int | None, _output("How many components to write; all by default.", metavar="K")
+    ] = None,
+    overwrite: Overwrite = False,
+    options: dict[str, Any],
+    running: Session,
+) -> None:
+    """Score new samples on the components of saved loadings."""
+    from npc_dask.api.projection import first_components
+    from npc_dask.report.score_files import check_scores_output, write_table
+
+    target = _checked(scores, [*paths, loadings], options) if scores else None
+    if target:
+        check_scores_output(target)
+        check_output(target, overwrite=overwrite)
+    known = first_components(loadings, n_components, options.get("storage_options"))
+    how = options | running.ready(options)
+    del how["progress"]
+    found = npc_dask.project(paths, known, correct_shrinkage=correct_shrinkage, **how)
+    say(found.attrs["report"])
+    warn(found.attrs["warnings"].splitlines())
+    labels = {str(name): one.to_numpy() for name, one in found["sample"].coords.items()}
+    samples, numbers = labels.pop("sample"), found["component"].to_numpy()
+    write_table(target, samples, labels, found.to_numpy(), components=numbers, overwrite=overwrite)
+    if target:
+        say(f"Wrote the scores of {len(samples):,} samples to {target}.")
 
 
 @app.command(cls=Command)

@@ -1,21 +1,39 @@
-"""The scores as a CSV table that is safe to open in a spreadsheet."""
+"""The scores: as a table that is safe to open in a spreadsheet, or as PLINK's covariates."""
 
 from __future__ import annotations
 
 import csv
 import re
-from typing import TYPE_CHECKING
+import sys
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, TextIO
 
+import numpy as np
+
+from npc_dask.errors import InputError, listing
 from npc_dask.report.annotations import SAMPLE, distinct_names, join_annotations, value_texts
-from npc_dask.support.outputs import PathLike, whole_output
+from npc_dask.support.outputs import PathLike, check_suffix, suffix_of, whole_output
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from npc_dask.records.result_record import ResultRecord
 
+Annotations = Mapping[str, np.ndarray]
+
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_COVARIATES = ".eigenvec"
+_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", _COVARIATES)
+
+
+def check_scores_output(
+    path: PathLike, samples: np.ndarray | None = None, annotations: Annotations | None = None
+) -> None:
+    """Find out before the pass whether the scores can be written as the name asks."""
+    check_suffix(path, _SUFFIXES)
+    if suffix_of(path) == _COVARIATES and samples is not None:
+        _plink_ids(samples, annotations or {})
 
 
 def write_scores(
@@ -23,22 +41,84 @@ def write_scores(
     path: PathLike,
     *,
     labels: pd.DataFrame | None = None,
+    n_components: int | None = None,
     overwrite: bool = False,
 ) -> None:
-    """One row a sample: its label, its annotations, and PC1, PC2, … of the counted components."""
-    annotations = join_annotations(result.samples, result.annotations, labels)
-    components = [f"PC{number + 1}" for number in range(result.n_components)]
-    # An annotation called PC1 gives way, since programs look the scores up by name.
-    names = distinct_names([SAMPLE, *components, *annotations])[1 + len(components) :]
-    columns = [value_texts(values) for values in (result.samples, *annotations.values())]
+    """One row a sample, with PC1, PC2, … of the counted components or of `n_components`."""
+    count = result.n_components if n_components is None else n_components
+    if not 0 <= count <= result.spectrum.rank:
+        raise InputError(
+            f"n_components is {count!r}: give a whole number from 0 to the rank, "
+            f"{result.spectrum.rank:,}."
+        )
+    annotations = result.annotations
+    if suffix_of(path) != _COVARIATES:
+        annotations = join_annotations(result.samples, annotations, labels)
+    write_table(path, result.samples, annotations, result.first_scores(count), overwrite=overwrite)
+
+
+def write_table(
+    path: PathLike | None,
+    samples: np.ndarray,
+    annotations: Annotations,
+    scores: np.ndarray,
+    *,
+    components: Iterable[int] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """In the format that the name asks for, or as CSV on standard output."""
+    numbers = range(1, scores.shape[1] + 1) if components is None else components
+    if path is None:
+        _write_rows(sys.stdout, ".csv", samples, annotations, scores, numbers)
+        return
+    check_scores_output(path)
     with (
         whole_output(path, overwrite=overwrite) as draft,
         draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
-        table = csv.writer(file)
-        table.writerow([SAMPLE, *map(_inert, names), *components])
-        for *texts, scores in zip(*columns, result.scores, strict=True):
-            table.writerow([*map(_inert, texts), *scores.tolist()])
+        _write_rows(file, suffix_of(path), samples, annotations, scores, numbers)
+
+
+def _write_rows(
+    file: TextIO,
+    suffix: str,
+    samples: np.ndarray,
+    annotations: Annotations,
+    scores: np.ndarray,
+    numbers: Iterable[int],
+) -> None:
+    components = [f"PC{number}" for number in numbers]
+    if suffix == _COVARIATES:
+        # Without the # that plink2 writes: it reads both forms, and regenie only this one.
+        head, columns = ["FID", "IID"], _plink_ids(samples, annotations)
+        table = csv.writer(
+            file, delimiter="\t", lineterminator="\n", quoting=csv.QUOTE_NONE, quotechar=None
+        )
+    else:
+        # An annotation called PC1 gives way, since programs look the scores up by name.
+        names = distinct_names([SAMPLE, *components, *annotations])[1 + len(components) :]
+        head = [SAMPLE, *map(_inert, names)]
+        columns = [[*map(_inert, value_texts(one))] for one in (samples, *annotations.values())]
+        table = csv.writer(file, delimiter="\t" if suffix in (".tsv", ".tab") else ",")
+    table.writerow([*head, *components])
+    for *texts, row in zip(*columns, scores, strict=True):
+        table.writerow([*texts, *row.tolist()])
+
+
+def _plink_ids(samples: np.ndarray, annotations: Annotations) -> list[list[str]]:
+    """Families and individuals. Where there are no families, plink2 takes each to be 0."""
+    people = value_texts(
+        annotations.get("individual", samples) if "family" in annotations else samples
+    )
+    families = (
+        value_texts(annotations["family"]) if "family" in annotations else ["0"] * len(people)
+    )
+    if bad := [name for name in dict.fromkeys(people + families) if name.split() != [name]]:
+        raise InputError(
+            f"The IDs in a {_COVARIATES} file cannot be empty or hold blanks, as {listing(bad, 4)} "
+            "would: rename those samples, or write the scores as .csv."
+        )
+    return [families, people]
 
 
 def _inert(cell: str) -> str:

@@ -13,7 +13,8 @@ from npc_dask.stored.datasets import VERSION, open_dataset
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds the coordinates shrinkage, and for variants ref and alt."""
 RECIPE = "npc_dask_recipe"
 """The attribute that tells `project` how to prepare new samples."""
 

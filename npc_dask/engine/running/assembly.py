@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
+from npc_dask.engine.kernels import choice
 from npc_dask.engine.kernels.kernel import TenthsKernel, TotalsKernel
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import LEFT_OUT
+from npc_dask.engine.running.choosing import Choice, choose, chooses
 from npc_dask.engine.running.passes import Passes
 from npc_dask.errors import InputError, listing
 from npc_dask.records.gram_record import RESERVED_NAMES, GramRecord, take_samples
@@ -21,8 +24,9 @@ from npc_dask.support.matrices import double_center, regress_out, symmetrize
 def gram_of(passes: Passes) -> GramRecord:
     passes.route()  # refuse what cannot fit before any first pass
     library_size = even_out(passes) if passes.settings["normalize"] else None
+    chosen = choose(passes) if chooses(passes.settings) else None
     sums = passes.run()
-    left_out = {text: sums.counted(name) for name, text in LEFT_OUT.items() if sums.counted(name)}
+    left_out = _left_out(sums, chosen)
     _check_sums(sums, left_out, passes)
     preparation, d = passes.preparation, sums.counted("features")
     matrix = symmetrize(sums.arrays["matrix"])
@@ -37,7 +41,7 @@ def gram_of(passes: Passes) -> GramRecord:
         n_constant=sums.counted("constant"),
         samples=passes.samples.labels,
         annotations=annotations_of(passes.samples),
-        origin=_origin(passes, left_out, library_size),
+        origin=_origin(passes, left_out, library_size, chosen),
         gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
         loudest=sums.arrays["loudest"],
         totals=preparation.totals,
@@ -81,25 +85,39 @@ def prefixes_of(passes: Passes) -> list[tuple[np.ndarray, int]]:
     return prefixes
 
 
+def _left_out(sums: Sums, chosen: Choice | None) -> dict[str, int]:
+    counts = Counter({name: sums.counted(name) for name in LEFT_OUT})
+    if chosen:  # it tells why each feature is outside the mask that it made
+        del counts["masked"]
+        counts += Counter(chosen.counts)
+    reasons = LEFT_OUT | choice.LEFT_OUT
+    return {text: counts[name] for name, text in reasons.items() if counts[name]}
+
+
 def _check_sums(sums: Sums, left_out: dict[str, int], passes: Passes) -> None:
     d, labels = sums.counted("features"), np.array(passes.preparation.labels)
     dropped = sums.counted("gappy") if passes.preparation.missing == "drop" else 0
     if d + dropped and (empty := sums.arrays["gaps"] >= d + dropped).any():
         raise InputError(
-            f"Sample {listing(labels[empty])} is missing everywhere: leave it out with samples=."
+            f"Sample {listing(labels[empty], 30)} is missing everywhere: leave it out, by naming "
+            f"the other {np.count_nonzero(~empty):,} with samples=, as a list or a file of labels."
         )
     if not d:
         reasons = ", ".join(f"{count:,} {text}" for text, count in left_out.items())
-        equal = sums.counted("unscalable") and len(left_out) == 1
+        equal = list(left_out) == [LEFT_OUT["unscalable"]]
         cause = "All samples are equal, so no feature is left" if equal else "No feature is left"
         raise InputError(f"{cause} ({reasons}): check the variable, and loosen any filter.")
     if not np.isfinite(sums.arrays["matrix"].diagonal()).all():
         raise InputError("The data's squares overflow float64: divide them by a large constant.")
 
 
-def _origin(passes: Passes, left_out: dict[str, int], library_size: float | None) -> Origin:
+def _origin(
+    passes: Passes, left_out: dict[str, int], library_size: float | None, chosen: Choice | None
+) -> Origin:
     samples, source = passes.samples, passes.samples.source
-    notes, doubts = list(source.notes), list(source.warnings)
+    notes, doubts = list(source.notes), [*source.warnings, *getattr(passes, "warnings", ())]
+    if chosen:
+        notes, doubts = notes + chosen.notes, doubts + chosen.warnings
     absent = source.data.absent_chunks() if isinstance(source.data, Reader) else 0
     if absent is None:
         notes.append("The store cannot be listed, so absent chunks were not counted.")

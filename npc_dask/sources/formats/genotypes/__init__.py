@@ -11,7 +11,6 @@ FORMATS = (
     ),
     Format(
         name="PLINK 1",
-        install=("bed-reader",),
         suffixes=(".bed",),
         companions=(".bim", ".fam"),
         open=f"{__name__}.plink:plink_source",
@@ -27,16 +26,26 @@ FORMATS = (
     ),
     Format(
         name="VCF",
+        install=("cyvcf2",),
         magic=(b"##fileformat=VCF", b"BCF\2"),
         suffixes=(".vcf", ".bcf"),
-        refusal="{path} is a raw VCF, which cannot be read in chunks: run pip install "
-        "'bio2zarr[vcf]', then vcf2zarr convert {path} genotypes.vcz, and give genotypes.vcz.",
+        open=f"{__name__}.vcf:vcf_source",
+        compressed=True,
+        in_folders=((".vcf", ".vcf.gz", ".vcf.bgz"), (".bcf",)),
     ),
     Format(
         name="PLINK 2",
-        suffixes=(".pgen", ".pvar", ".psam"),
-        refusal="{path} is a PLINK 2 file: convert it with plink2 --pfile NAME --make-bed "
-        "--out NAME.",
+        install=("pgenlib",),
+        suffixes=(".pgen",),
+        companions=(".pvar", ".psam", ".pvar.zst"),
+        open=f"{__name__}.pgen:pgen_source",
+        in_folders=((".pgen",),),
+    ),
+    Format(
+        name="BGEN",
+        suffixes=(".bgen",),
+        refusal="{path} is a BGEN file: convert it with plink2 --bgen {path} ref-first "
+        "--make-pgen --out NAME.",
     ),
     Format(
         name="PLINK text",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,36 @@ from npc_dask.sources.base import Source
 from npc_dask.sources.decoding import Encoding
 
 MISSING_CALL = -1
+NO_ALLELE, PADDING = -1, -2
+"""In a call's alleles, as VCF Zarr and cyvcf2 both have them."""
 _CACHED_CODES = 2**16
 
 
-def genotype_source(**fields: Any) -> Source:
+def genotype_source(*, are_dosages: bool = False, **fields: Any) -> Source:
+    """Of hard calls, or of dosages in float32 with NaN for a gap."""
     return Source(
-        dtype=np.dtype(np.int8),
-        encoding=Encoding(missing=(MISSING_CALL,)),
+        dtype=np.dtype(np.float32 if are_dosages else np.int8),
+        encoding=Encoding() if are_dosages else Encoding(missing=(MISSING_CALL,)),
         sample_dim="samples",
         genotypes=True,
         **fields,
     )
+
+
+def allele_counts(calls: np.ndarray) -> np.ndarray:
+    """How many alleles of each call are not the reference. A half-missing call is missing."""
+    if calls.dtype == np.int8 and calls.shape[-1] == 2:
+        return look_up(_diploid_counts(), np.ascontiguousarray(calls).view(np.uint16)[..., 0])
+    return _count_alleles(calls)
+
+
+def summed_dosages(by_allele: np.ndarray) -> np.ndarray:
+    """The dosage of all alternative alleles together. NaN and negative numbers are no dosages."""
+    with np.errstate(invalid="ignore"):  # the NaNs of BCF and VCF Zarr signal
+        known = by_allele >= 0
+        total = np.where(known, by_allele, 0).sum(axis=-1, dtype=np.float32)
+    total[~known.any(axis=-1)] = np.nan
+    return total
 
 
 def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -31,3 +51,18 @@ def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
         piece = slice(start, start + _CACHED_CODES)
         table.take(flat[piece], out=values[piece], mode="wrap")
     return values.reshape(codes.shape)
+
+
+def _count_alleles(calls: np.ndarray) -> np.ndarray:
+    counts = np.zeros(calls.shape[:-1], np.int8)
+    gaps = calls[..., 0] == PADDING
+    for allele in np.moveaxis(calls, -1, 0):
+        counts += allele > 0
+        gaps |= (allele == NO_ALLELE) | np.isnan(allele)
+    counts[gaps] = MISSING_CALL
+    return counts
+
+
+@cache
+def _diploid_counts() -> np.ndarray:
+    return _count_alleles(np.arange(2**16, dtype=np.uint16).view(np.int8).reshape(-1, 2))
