@@ -5,6 +5,7 @@ import pytest
 
 from npc_dask.sources.base import Reader, Request
 from npc_dask.sources.dispatch import open_source
+from npc_dask.sources.stamps import Stamps
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +24,7 @@ def contents():
         else:
             reader = pickle.loads(pickle.dumps(source.data))
             reader.check()
+            stamps = Stamps(source.data)
             stored = np.empty(source.shape, source.dtype)
             edges = [sorted({0, length // 3, length - 1, length}) for length in source.shape]
             for cell in reversed(list(np.ndindex(*(len(cuts) - 1 for cuts in edges)))):
@@ -31,7 +33,7 @@ def contents():
                 )
                 values = reader.read(box)
                 assert (values.shape, values.dtype) == (stored[box].shape, source.dtype)
-                assert reader.stamp(box) == source.data.stamp(box)
+                assert Stamps(reader).of(box) == stamps.of(box)
                 stored[box] = values
         encoding = source.encoding
         values = stored.astype(float) * encoding.scale + encoding.offset

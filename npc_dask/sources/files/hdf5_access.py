@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import os
 import threading
@@ -31,8 +32,21 @@ def open_hdf5(location: Location) -> Iterator[Any]:
             with h5py.File(location.path, "r") as file:
                 yield file
         else:
-            with open_file(location) as stream, h5py.File(stream, "r") as file:
+            with _uncollected(), open_file(location) as stream, h5py.File(stream, "r") as file:
                 yield file
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """h5py holds its lock while it waits for fsspec's thread. Were garbage collected in that
+    thread, an h5py object among it would wait for the lock, for good."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def member(group: Any, path: str, location: Location) -> Any:
