@@ -64,7 +64,6 @@ def _matched(source: Source, known: xr.DataArray, recipe: dict[str, Any]) -> Ali
         if "name" in theirs and known[known.dims[1]].dtype.kind not in "OSUT":
             del theirs["name"]  # a mere index
         match = match_variants(ours, {name: labels[is_used] for name, labels in theirs.items()})
-        assert match is not None
         within = match.known
     else:  # those that were left out still count towards a library's size
         match = match_names(ours["name"], theirs["name"])

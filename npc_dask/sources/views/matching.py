@@ -55,17 +55,23 @@ def match_names(new: np.ndarray, known: np.ndarray) -> Match:
     return Match(*found[["new", "known"]].to_numpy().T, "name", np.zeros(len(found), bool))
 
 
-def match_variants(new: Labels, known: Labels) -> Match | None:
-    """By site, or by ID where that finds many more, as between two builds of a genome."""
-    shared = new.keys() & known.keys()
-    found = []
-    if shared >= _SITE:
-        found.append(_paired(new, known, _site_keys(new, known), "chromosome and position"))
-    n_known = len(next(iter(known.values()), ()))
-    if "name" in shared and not (found and len(found[0].new) > n_known / 2):
-        ids = [np.where(np.isin(one["name"], _UNKNOWN), None, one["name"]) for one in (new, known)]
-        found.append(_paired(new, known, pd.factorize(np.concatenate(ids))[0], "ID"))
-    return max(found, key=lambda match: len(match.new) * (1 + (match.by != "ID")), default=None)
+def match_variants(new: Labels, known: Labels) -> Match:
+    """By site; or by rs number where that finds many more, as between two builds of a genome.
+
+    Other IDs may be mere row numbers, so they serve only where one side has no sites.
+    """
+    has_sites = all(one.keys() >= _SITE and (one["position"] > 0).any() for one in (new, known))
+    by_site = None
+    if has_sites:
+        by_site = _paired(new, known, _site_keys(new, known), "chromosome and position")
+        if 2 * len(by_site.new) > len(known["position"]):
+            return by_site
+    if "name" not in new or "name" not in known:
+        return by_site or Match(*[np.empty(0, np.intp)] * 2, "ID", np.empty(0, bool))
+    keys, ids = pd.factorize(np.concatenate([new["name"], known["name"]]))
+    usable = [one.startswith("rs") if has_sites else one not in _UNKNOWN for one in ids.tolist()]
+    by_id = _paired(new, known, np.where(np.array(usable)[keys], keys, -1), "ID")
+    return by_site if by_site and 2 * len(by_site.new) >= len(by_id.new) else by_id
 
 
 def _site_keys(new: Labels, known: Labels) -> np.ndarray:

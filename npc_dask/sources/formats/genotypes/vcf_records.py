@@ -207,7 +207,7 @@ def _parse(
     rows: list[np.ndarray], content: Sequence[bytes], field: str, scratch: str | None
 ) -> None:
     cyvcf2 = require("cyvcf2", "Reading VCF")
-    with scratch_file(content, scratch) as path, closing(cyvcf2.VCF(path, lazy=True)) as variants:
+    with scratch_file(content, scratch) as path, closing(cyvcf2.VCF(path)) as variants:
         for row in rows:
             try:
                 variant = next(variants)

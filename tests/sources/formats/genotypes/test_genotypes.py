@@ -10,8 +10,10 @@ import zarr
 from bed_reader import open_bed, to_bed
 from numpy.testing import assert_array_equal
 
+import npc_dask
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.formats.genotypes import plink
+from npc_dask.sources.formats.genotypes import file_sets
+from tests.reference import assert_is_gram_of
 
 PEOPLE = [f"p{index}" for index in range(10)]
 SPELLINGS = {
@@ -87,7 +89,7 @@ def test_bed_stored_sample_by_sample(tmp_path, describe, contents):
 def test_the_bim_is_parsed_only_on_demand(tmp_path, describe, labels, monkeypatch):
     write_bed(tmp_path / "x.bed", chromosome=CHROMOSOMES, sex=[1, 2] * 5, pheno=["1", "-9"] * 5)
     with monkeypatch.context() as patch:
-        patch.setattr(plink, "_lines", lambda bim: pytest.fail("parsed at once"))
+        patch.setattr(file_sets, "_bim_batches", lambda bim: pytest.fail("parsed at once"))
         source = describe(tmp_path / "x")
     assert labels(source, "chromosome") == CHROMOSOMES
     assert labels(source, "samples") == PEOPLE
@@ -192,6 +194,33 @@ def test_vcf_zarr_stores_join(tmp_path, vcz, describe, contents):
     assert source.chunks == ((5, 5, 5, 5, 3) * 2, 4)
 
 
-def test_a_raw_vcf_gets_the_command_that_converts_it(vcf, describe):
-    with pytest.raises(InputError, match=f"bio2zarr.*vcf2zarr convert {vcf}"):
-        describe(vcf)
+def test_a_vcf_gives_the_values_and_labels_of_its_vcf_zarr(vcf, vcz, describe, contents, labels):
+    text, store = describe(vcf), describe(vcz)
+    assert_array_equal(contents(text), contents(store).T)
+    for name in ("samples", "variants", "chromosome", "position", "ref", "alt"):
+        assert labels(text, name) == labels(store, name)
+
+
+def test_the_calls_by_their_own_path_keep_their_labels(vcz, describe, contents, labels):
+    source = describe(vcz / "call_genotype")
+    assert_array_equal(contents(source), DOSAGES.T)
+    assert (labels(source, "samples"), labels(source, "chromosome")) == (PEOPLE, CHROMOSOMES)
+
+
+@pytest.mark.parametrize("dtype", ["i1", "i2", "i4"])
+@pytest.mark.parametrize("stored", [False, True])
+def test_any_call_variable_has_gaps_and_takes_a_mask_beside_it(tmp_path, dtype, stored):
+    values = np.random.default_rng(3).integers(-2, 9, (40, 10)).astype(dtype)
+    keep = np.arange(40) % 3 > 0
+    data = xr.Dataset(
+        {
+            "call_genotype": (("variants", "samples", "ploidy"), np.zeros((40, 10, 2), "i1")),
+            "call_DP": (("variants", "samples"), values),
+            "keep": ("variants", keep),
+        }
+    )
+    if stored:
+        data.to_zarr(tmp_path / "x.vcz", zarr_format=2)
+        data = tmp_path / "x.vcz"
+    gram = npc_dask.compute_gram(data, variable="call_DP", mask="keep")
+    assert_is_gram_of(gram, np.where(values < 0, np.nan, values).T, mask=keep)
