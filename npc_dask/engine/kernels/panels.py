@@ -123,13 +123,14 @@ def judge(
     squares: np.ndarray,
     gaps: np.ndarray | None,
     weights: np.ndarray | None,
-    residual: np.ndarray,
+    residual: np.ndarray | None = None,
 ) -> Verdict:
     """Filter and scale features by their mean, centred sum of squares and number of gaps.
 
     `residual` is the sum of squares that is left without `preparation.removed`.
     """
     n, faults = preparation.n, {}
+    residual = squares if residual is None else residual
     if weights is not None:
         if np.isnan(weights if gaps is None else weights[gaps < n]).any():
             raise InputError(
