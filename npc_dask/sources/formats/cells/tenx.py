@@ -148,4 +148,7 @@ def _matrix(location: Location, request: Request) -> Any:
                 "raise memory= to that, or give the .h5 or an .h5ad, which are read in pieces."
             )
         file.seek(0)
-        return scipy.sparse.csr_array(scipy.io.mmread(file))
+        try:
+            return scipy.sparse.csr_array(scipy.io.mmread(file))
+        except ValueError as error:
+            raise damaged(location, _KIND, str(error).rstrip(".")) from None

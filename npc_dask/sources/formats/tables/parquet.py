@@ -12,7 +12,8 @@ from npc_dask.sources.base import Request, Source
 from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.tables.table import cells_source
-from npc_dask.sources.formats.tables.table_numbers import NumberStyle
+from npc_dask.sources.formats.tables.table_layout import is_identifier
+from npc_dask.sources.formats.tables.table_numbers import NumberStyle, resembles_number
 from npc_dask.sources.formats.tables.table_pieces import Rows, matrix_of
 from npc_dask.sources.formats.tables.table_reading import Body, Judge, Table
 from npc_dask.sources.formats.tables.table_records import line_of
@@ -38,14 +39,18 @@ def _read(file: Any, location: Location, request: Request, judge: Judge) -> Tabl
     names = schema.names
     order = [*index, *(at for at in range(len(names)) if at not in index)]
     header = [names[at].replace("__index_level_0__", "") for at in order]
-    # A first column of row numbers is sure to be taken as labels, which the next need not be.
-    header = ["row" if not index else header[0] or "id", *header[bool(index) :]]
+    # A first cell such as "id" makes sure that the first row and column are taken as labels.
+    first = schema.types[order[0]]
+    is_number = pa.types.is_floating(first) or pa.types.is_integer(first)
+    needs_labels = is_number and not index and not is_identifier(header[0])
+    if needs_labels or not header[0] or any(map(resembles_number, header)):
+        header = ["id", *header[not needs_labels :]]
     n_judged = max(_FEWEST_JUDGED, _CELLS_JUDGED // len(header))
     size = max(n_judged, _CELLS_A_BATCH // len(header))
     body, lines, last, start = None, {1: line_of(header)}, None, 0
     for batch in file.iter_batches(size, use_threads=False):
         table = pa.Table.from_batches([batch]).select(order)
-        if not index:
+        if needs_labels:
             table = table.add_column(0, "row", pa.array(np.arange(start, start + len(table))))
         if body is None:
             lines |= _as_lines(table[:n_judged], 2)

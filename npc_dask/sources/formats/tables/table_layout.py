@@ -169,6 +169,10 @@ def _checked(layout: Layout) -> Layout:
     return layout
 
 
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(name))
+
+
 def is_tally(name: str) -> bool:
     return bool(_TALLY.fullmatch(name))
 

@@ -23,10 +23,10 @@ from npc_dask.sources.formats.tables.table_layout import Layout
 from npc_dask.sources.formats.tables.table_numbers import MISSING
 from npc_dask.sources.formats.tables.table_records import COMMENT, split_cells
 
-PIECE_BYTES = 2**21
+PIECE_BYTES = 2**20
 _THREADS = 2
-_WIDEST_COMPILED = 4000
-"""Arrow pays for every column of every piece, and beyond this Python is faster."""
+_MOST_COLUMNS = 64
+"""Arrow pays for every column of every piece, so more numbers are handed to it as one column."""
 _SPELLINGS = {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
 
 
@@ -85,7 +85,8 @@ class BodyParser:
         self.numbers, self.texts = np.flatnonzero(layout.data[1]).tolist(), layout.text_columns()
         self.label = layout.heading[1]
         self.has_comments = not all(row.is_comment for row in records.rows[1:])
-        self.is_compiled = self.width <= _WIDEST_COMPILED and find_spec("pyarrow") is not None
+        self.is_block = self.numbers[-1] - self.numbers[0] + 1 == len(self.numbers)
+        self.is_compiled = find_spec("pyarrow") is not None
 
     def parse_all(self, pieces: Iterable[bytes]) -> Iterator[tuple[bytes, Rows]]:
         """In order, with few pieces in memory at a time."""
@@ -105,13 +106,12 @@ class BodyParser:
         lines = piece.decode().removesuffix("\n").split("\n")
         flat, kept, odd = array("d"), [], {}
         texts: list[list[str]] = [[] for _ in self.texts]
-        first, last = self.numbers[0], self.numbers[-1]
-        is_block = last - first + 1 == len(self.numbers)
+        block = slice(self.numbers[0], self.numbers[-1] + 1)
         for index, line in enumerate(lines):
             if not line.strip().strip(self.delimiter + " "):
                 continue
             if cells := self._cells(line):
-                wanted = cells[first : last + 1] if is_block else [cells[i] for i in self.numbers]
+                wanted = cells[block] if self.is_block else [cells[i] for i in self.numbers]
                 others = self.style.extend(flat, wanted)
                 if not others and not (self._is_unnamed(cells) and not "".join(wanted).strip()):
                     kept.append(index)
@@ -141,25 +141,57 @@ class BodyParser:
 
     def _compiled(self, piece: bytes) -> Rows | None:
         """None if any line needs a closer look."""
-        import pyarrow as pa
-        import pyarrow.csv
-
         is_marked = self.has_comments and (b"#" in piece or b"!" in piece)
         if is_marked and any(map(COMMENT.match, piece.decode().split("\n"))):
             return None
+        is_last_block = self.is_block and self.numbers[-1] == self.n_fields - 1
+        is_wide = len(self.numbers) > _MOST_COLUMNS and is_last_block
+        parsed = self._as_one_column(piece) if is_wide else self._by_columns(piece)
+        if parsed is None or self._has_spacers(*parsed):
+            return None
+        values, texts = parsed
+        return Rows(len(values), values, np.arange(len(values)), texts)
+
+    def _by_columns(self, piece: bytes) -> tuple[np.ndarray, list[list[str]]] | None:
         spare = range(self.width, self.n_fields)
-        types = {str(i): pa.float64() for i in self.numbers}
-        types |= {str(i): pa.string() for i in self.texts} | {str(i): pa.string() for i in spare}
+        table = self._arrow(piece, self.n_fields, self.numbers, [*self.texts, *spare])
+        if table is None or any(any(table[str(i)].to_pylist()) for i in spare):
+            return None
+        # A quoted cell may have swallowed line breaks.
+        if b'"' in piece and (piece.count(b'"') % 2 or len(table) != len(piece.splitlines())):
+            return None
+        texts = [[cell.strip() for cell in table[str(i)].to_pylist()] for i in self.texts]
+        return matrix_of(table.select(range(len(self.numbers)))), texts
+
+    def _as_one_column(self, piece: bytes) -> tuple[np.ndarray, list[list[str]]] | None:
+        delimiter, leading, numbers = self.delimiter.encode(), [], []
+        for line in piece.splitlines():
+            rest = line.split(delimiter, self.numbers[0])[-1]
+            cells = split_cells(line[: len(line) - len(rest)].decode() + "0", self.delimiter)
+            is_whole = len(cells) - 1 == self.numbers[0] and cells[-1] == "0"
+            if not is_whole or rest.count(delimiter) + 1 != len(self.numbers):
+                return None
+            leading.append(cells)
+            numbers.append(rest.replace(delimiter, b"\n"))
+        table = self._arrow(b"\n".join([*numbers, b""]), 1, [0], [])
+        if table is None or len(table) != len(leading) * len(self.numbers):
+            return None
+        texts = [[cells[i].strip() for cells in leading] for i in self.texts]
+        return matrix_of(table).reshape(len(leading), -1), texts
+
+    def _arrow(self, text: bytes, width: int, numbers: list[int], texts: list[int]) -> Any:
+        import pyarrow as pa
+        from pyarrow.csv import ConvertOptions, ParseOptions, ReadOptions, read_csv
+
+        types = dict.fromkeys(map(str, numbers), pa.float64())
+        types |= dict.fromkeys(map(str, texts), pa.string())
+        names = list(map(str, range(width)))
         try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(piece),
-                pyarrow.csv.ReadOptions(
-                    use_threads=False,
-                    block_size=len(piece) + 1,
-                    column_names=list(map(str, range(self.n_fields))),
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(
+            return read_csv(
+                pa.BufferReader(text),
+                ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+                ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
                     # Between blanks, an empty cell is only more space.
@@ -170,14 +202,6 @@ class BodyParser:
             )
         except pa.ArrowInvalid:
             return None
-        is_off = b'"' in piece and table.num_rows != piece.count(b"\n") + (piece[-1:] != b"\n")
-        if is_off or any(any(table[str(i)].to_pylist()) for i in spare):
-            return None
-        values = matrix_of(table.select(range(len(self.numbers))))
-        texts = [[cell.strip() for cell in table[str(i)].to_pylist()] for i in self.texts]
-        if any("\n" in column[-1] for column in texts) or self._has_spacers(values, texts):
-            return None
-        return Rows(len(values), values, np.arange(len(values)), texts)
 
     def _has_spacers(self, values: np.ndarray, texts: list[list[str]]) -> bool:
         rows = np.flatnonzero(np.isnan(values[:, 0]))

@@ -8,6 +8,7 @@ faults, while the plain rows go to a compiled parser.
 from __future__ import annotations
 
 import io
+import re
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
@@ -25,11 +26,15 @@ from npc_dask.sources.formats.tables.table_pieces import BodyParser, Rows
 from npc_dask.sources.formats.tables.table_records import COMMENT
 from npc_dask.sources.formats.tables.table_spool import Spool
 from npc_dask.sources.views.parts import take
+from npc_dask.support.sizes import size_text
 
 DIMS = ("rows", "columns")
 SHORT_BYTES = 2**19
 _HEAD_LINES, _FEWEST_LINES, _HEAD_BYTES = 200, 12, 2**18
 _TAIL_LINES, _MOST_BETWEEN = 8, 200
+_OPENING = re.compile(r'(^|[\t,;| ])"[^"\t,;|][^"]*$')
+_BYTES_A_CHARACTER = 8
+"""Of a table that is judged whole: its text, its lines and its numbers."""
 
 Lines = dict[int, str]
 """By number, from 1. The last is empty when the file ends with a line break."""
@@ -59,6 +64,17 @@ def read_table(pieces: Pieces, judge: Judge, location: Location, request: Reques
             return table
         if body.agrees_with(layout) and body.layout.grid.style == layout.grid.style:
             break
+    if layout and request.memory:
+        need = _BYTES_A_CHARACTER * sum(map(len, pieces()))
+        if need > request.memory:
+            raise InputError(
+                f"{location} has line breaks inside cells, or many lines that are no rows of "
+                f"numbers, so it is read whole: raise memory= to {size_text(need)}, or remove them."
+            )
+    return _whole(pieces, judge, location)
+
+
+def _whole(pieces: Pieces, judge: Judge, location: Location) -> Table:
     lines = dict(enumerate(b"".join(pieces()).decode().split("\n"), 1))
     layout = judge(lines)
     values = array_source(layout.grid.values[np.ix_(*layout.data)], str(location))
@@ -133,7 +149,7 @@ def _head(pieces: Iterator[bytes], scale: int) -> Lines | None:
         seen += len(piece)
         for line in io.BytesIO(piece):
             is_enough = count >= _FEWEST_LINES and size >= scale * _HEAD_BYTES
-            if is_enough or count >= scale * _HEAD_LINES:
+            if (is_enough or count >= scale * _HEAD_LINES) and _may_end_at(head[len(head)]):
                 return head if seen > SHORT_BYTES or next(pieces, None) else None
             head[len(head) + 1] = text = line.decode().removesuffix("\n")
             if text.strip() and not COMMENT.match(text):
@@ -152,7 +168,7 @@ def _parse(pieces: Pieces, head: Lines, body: Body) -> tuple[Lines, bool]:
             body.add(rows)
             for index, line in rows.odd.items():
                 excerpt[first + index] = line
-                if len(excerpt) > 6 * len(head):
+                if len(excerpt) > 6 * len(head) and _may_end_at(line):
                     return _in_order(excerpt | between | {body.next_line: ""}), False
             last = _last_lines(piece, min(_TAIL_LINES, rows.n_lines))
             tail.extend(enumerate(last, body.next_line - len(last)))
@@ -161,6 +177,11 @@ def _parse(pieces: Pieces, head: Lines, body: Body) -> tuple[Lines, bool]:
             ending = piece[-1:]
     excerpt |= between | {number: line.decode() for number, line in tail}
     return _in_order(excerpt | ({body.next_line: ""} if ending == b"\n" else {})), True
+
+
+def _may_end_at(line: str) -> bool:
+    """False for a line that opens a quoted cell, which the next line may close."""
+    return line.count('"') % 2 == 0 or not _OPENING.search(line)
 
 
 def _with_head_apart(pieces: Iterator[bytes], n_lines: int) -> Iterator[bytes]:

@@ -7,7 +7,6 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,6 +16,7 @@ from npc_dask.sources.base import Reader, Request
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.objects import ArrayReader
+from npc_dask.support.boxes import Box
 
 _FLOAT = np.dtype(np.float64)
 _MOST_HELD = 2**28
@@ -27,7 +27,7 @@ _SHARE_OF_BUDGET = 0.1
 class Spool:
     def __init__(self, width: int, location: Location, request: Request) -> None:
         self.width, self.location, self.n_rows = width, location, 0
-        self.folder = Path(request.scratch).expanduser() if request.scratch else None
+        self.folder = request.scratch
         self.room = min(_MOST_HELD, _SHARE_OF_BUDGET * (request.memory or np.inf))
         self.held = bytearray()
         self.file: BinaryIO | None = None
@@ -56,12 +56,12 @@ class Spool:
     def reader(self) -> Reader:
         if self.file is None:
             return ArrayReader(np.frombuffer(self.held).reshape(self.n_rows, self.width))
-        return _SpoolReader(self)
+        reader = ArrayReader(SpooledArray(self))
+        reader.workspace = RawReader.workspace
+        return reader
 
 
-class _SpoolReader(RawReader):
-    in_memory = True  # No other process can open the file.
-
+class _FileReader(RawReader):
     def __init__(self, spool: Spool) -> None:
         super().__init__(spool.location, "a table", 0, (spool.n_rows, spool.width), _FLOAT)
         self.spool, self.lock = spool, threading.Lock()
@@ -71,5 +71,19 @@ class _SpoolReader(RawReader):
         with self.lock:
             yield self.spool.file
 
+
+class SpooledArray:
+    """It passes for an array in memory, since no other process can open its file."""
+
+    def __init__(self, spool: Spool) -> None:
+        self.reader = _FileReader(spool)
+        self.shape = self.reader.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self.reader.read(box)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self[tuple(slice(0, size) for size in self.shape)]
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return ArrayReader, (self.read(tuple(slice(0, size) for size in self.shape)),)
+        return np.asarray, (np.asarray(self),)

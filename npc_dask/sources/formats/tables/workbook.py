@@ -12,7 +12,7 @@ from typing import Any
 
 from npc_dask.errors import InputError, listing, require
 from npc_dask.sources.base import Request, Source
-from npc_dask.sources.files.access import open_file, reading, refuse_options
+from npc_dask.sources.files.access import damaged, open_file, reading, refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.tables.table import cells_source, table_source
@@ -31,9 +31,14 @@ def workbook_source(location: Location, request: Request) -> Source:
         return table_source(location, request)
     calamine = require("python_calamine", "Reading workbooks")
     with reading(location, "a workbook"), open_file(location) as file:
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        name = _chosen(book, request.variable, location)
-        sheet = book.get_sheet_by_name(name)
+        try:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+            name = _chosen(book, request.variable, location)
+            sheet = book.get_sheet_by_name(name)
+        except calamine.PasswordError:
+            raise InputError(f"{location} is encrypted: save it without a password.") from None
+        except calamine.CalamineError as error:
+            raise damaged(location, "a workbook", str(error)) from None
     # Where every number is stored as text, its decimal mark is that of whoever typed it.
     style = NumberStyle() if _count_numbers(sheet) else None
     request = replace(request, variable=None)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import anndata
 import dask.array as da
 import h5py
@@ -7,6 +10,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
+import npc_dask
 from npc_dask.errors import InputError
 
 COUNTS = np.random.default_rng(0).poisson(0.7, (12, 30)).astype("f4")
@@ -108,3 +112,53 @@ def test_a_sparse_index_out_of_range_is_an_error(tmp_path, describe, contents):
         file["X/indices"][3] = 30
     with pytest.raises(InputError, match=r"x\.h5ad is damaged"):
         contents(describe(path))
+
+
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_of_any_type_are_those_that_anndata_reads(tmp_path, describe, labels, form, seed):
+    rng = np.random.default_rng(seed)
+    gaps = rng.random(12) < 0.3 * seed
+    columns = {
+        "flag": pd.Series(rng.random(12) < 0.5, dtype="boolean").mask(gaps),
+        "dose": pd.Series(pd.Categorical(rng.choice([0.5, 2], 12))).mask(gaps),
+        "tissue": pd.Series(rng.choice(["cœur", "foie"], 12)).mask(gaps),
+        "depth": pd.Series(rng.integers(0, 9, 12).astype(rng.choice(["u1", "f4"]))),
+    }
+    obs = pd.DataFrame(columns).set_axis(CELLS)
+    source = describe(stored_as(form, anndata.AnnData(COUNTS, obs=obs.copy()), tmp_path))
+    for name, column in obs.items():
+        ours = pd.Series(labels(source, name), CELLS)
+        assert ours.dropna().to_dict() == column.dropna().to_dict()
+
+
+def test_the_categories_of_version_0_7(tmp_path, describe, labels):
+    with h5py.File(path := stored_as("h5ad", annotated(), tmp_path), "r+") as file:
+        del file["obs/kind"]
+        file["obs/kind"], file["obs/__categories/kind"] = [1, 0, -1] * 4, [b"B", b"T"]
+        file["obs/kind"].attrs["categories"] = file["obs/__categories/kind"].ref
+    assert labels(describe(path), "kind") == ["T", "B", None] * 4
+
+
+@pytest.mark.parametrize("form", ["h5ad", "zarr"])
+def test_an_inner_array_and_a_column_as_mask(tmp_path, describe, contents, form):
+    data = annotated(scipy.sparse.csr_matrix)
+    data.obsm["X_pca"], data.var["highly_variable"] = COUNTS[:, :5], np.arange(30) < 20
+    path = stored_as(form, data, tmp_path)
+    assert_array_equal(contents(describe(path, variable="obsm/X_pca")), COUNTS[:, :5])
+    centred = COUNTS[:, :20].astype(float) - COUNTS[:, :20].mean(axis=0, dtype=float)
+    gram = npc_dask.compute_gram(path, mask="highly_variable")
+    np.testing.assert_allclose(gram.matrix, centred @ centred.T / 20, atol=1e-10)
+
+
+def test_a_lost_chunk_of_a_sparse_matrix_is_counted(tmp_path, describe):
+    path = stored_as("zarr", annotated(scipy.sparse.csr_matrix), tmp_path)
+    min(chunk for chunk in (path / "X/data").rglob("[0-9]*") if chunk.is_file()).unlink()
+    assert describe(path).data.absent_chunks() == 1
+
+
+def test_a_file_opens_without_anndata(tmp_path):
+    path = stored_as("h5ad", annotated(scipy.sparse.csr_matrix), tmp_path)
+    script = "import sys; sys.modules['anndata'] = None; import npc_dask as n; "
+    script += "print(n.compute_gram(sys.argv[1]).annotations['kind'][0])"
+    assert subprocess.check_output([sys.executable, "-c", script, path], text=True) == "T\n"
