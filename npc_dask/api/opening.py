@@ -12,7 +12,9 @@ import numpy as np
 from npc_dask.api.cleaning import cleaned_gram, cleaning_for
 from npc_dask.api.covariates import Roster
 from npc_dask.api.gram import Gram, load_gram
+from npc_dask.engine.planning.needs import check_extent
 from npc_dask.engine.planning.preparation import Preparation
+from npc_dask.engine.planning.windows import parse_window
 from npc_dask.errors import InputError
 from npc_dask.options import CLEANING, Options, completed, deciding, running
 from npc_dask.sources.base import Request, content_stamp
@@ -50,6 +52,8 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
     if isinstance(data, Opened):
         return replace(data, options=completed({**data.options, **running(options)}))
     select = plain_selection(options["select"]) if options["select"] is not None else None
+    if options["ld_window"] is not None:
+        parse_window(options["ld_window"])  # a typo is refused before a long scan
     given: dict[str, Any] = dict(options)
     sample_dim = given["sample_dim"]
     request = Request(
@@ -64,6 +68,7 @@ def open_data(data: Any, options: Options, fewest_samples: int = 2, table: Any =
     )
     allowed = range(fewest_samples, MOST_SAMPLES + 1)
     samples, mask, weights = chosen(data, request, options, select, allowed)
+    check_extent(samples.source)
     preparation = _preparation(samples, {**options, "mask": mask, "weights": weights})
     settings = _settings(samples, preparation, options) | {"select": select}
     if any(given[name] is not None for name in CLEANING):
