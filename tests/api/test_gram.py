@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.signal import detrend
 
 import npc_dask
 from npc_dask import NpcError
@@ -44,6 +45,13 @@ def test_version_1_opens(name):
     assert gram.annotations["age"].tolist() == list(range(8))
     assert gram.origin.left_out == {"of weight zero": 1}
     assert gram.weights.tolist() == list(range(20))
+
+
+def test_version_2_opens_with_what_was_regressed_out():
+    gram = npc_dask.load_gram(ROOT / "tests" / "stored" / "gram-v2.nc")
+    x = np.arange(12 * 20).reshape(12, 20) ** 2 % 7
+    assert_is_gram_of(gram, detrend(x, axis=0))
+    assert_is_gram_of(gram.drop([11]), detrend(x[:11], axis=0))
 
 
 def test_a_broken_copy_and_a_newer_version_are_refused(tmp_path):
