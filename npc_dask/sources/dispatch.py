@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Request, Source
+from npc_dask.sources.base import Reader, Request, Source, with_retries
 from npc_dask.sources.decoding import Encoding, marks_in
 from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
@@ -21,7 +21,9 @@ from npc_dask.sources.formats.entry import Format
 from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, is_call_variable, vcf_zarr_source
 from npc_dask.sources.formats.recognition import convention_of, expand, format_of, joined_by_name
 from npc_dask.sources.views.concatenation import concatenate
-from npc_dask.sources.views.hints import glimpse
+from npc_dask.support.boxes import piece_shape
+
+_GLIMPSE = 2**17
 
 
 def open_source(data: Any, request: Request) -> Source:
@@ -65,7 +67,10 @@ def _with_codes(source: Source, request: Request) -> Source:
     """With gaps at the user's codes: stored values, as in CF, unless they occur only unpacked."""
     encoding, marks = source.encoding, []
     is_packed = (encoding.scale, encoding.offset) != (1, 0)
-    seen = glimpse(source) if request.missing_value and is_packed else np.empty(0)
+    seen = np.empty(0)
+    if request.missing_value and is_packed and isinstance(source.data, Reader):
+        corner = tuple(slice(0, length) for length in piece_shape(source.shape, _GLIMPSE))
+        seen = with_retries(source.data.read, corner)
     for code in request.missing_value:
         packed = (code - encoding.offset) / encoding.scale
         if source.dtype.kind in "iu" and math.isfinite(packed):

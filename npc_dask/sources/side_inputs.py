@@ -22,11 +22,9 @@ from npc_dask.sources.text_values import values_in_text
 from npc_dask.sources.views import feature_values
 from npc_dask.sources.views.axes import cosine_of_latitude, unweighted_notes
 from npc_dask.sources.views.chromosomes import autosomes
-from npc_dask.sources.views.hints import with_value_hints
-from npc_dask.sources.views.samples import ALLOWED_COUNTS, Samples
-from npc_dask.sources.views.samples import samples_of as _samples_of
+from npc_dask.sources.views.samples import ALLOWED_COUNTS, Samples, samples_of
 
-__all__ = ["chosen", "read_annotations", "with_hints"]
+__all__ = ["chosen", "read_annotations"]
 
 
 def chosen(
@@ -40,7 +38,7 @@ def chosen(
     wanted = options["samples"]
     if isinstance(wanted, str | os.PathLike):
         wanted = partial(_named_samples, wanted)
-    samples = _samples_of(open_source(data, request), request.sample_dim, select, wanted, allowed)
+    samples = samples_of(open_source(data, request), request.sample_dim, select, wanted, allowed)
     found = partial(_found, samples, request, partial(open_variable, data, request))
     mask = weights = None
     notes = list(unweighted_notes(samples.source) if options["weights"] is None else ())
@@ -51,11 +49,6 @@ def chosen(
         weights = feature_values.weights_for(samples, found(options["weights"], "weights"), mask)
     source = replace(samples.source, notes=(*samples.source.notes, *filter(None, notes)))
     return replace(samples, source=source), mask, weights
-
-
-def with_hints(samples: Samples) -> Samples:
-    """With warnings about undeclared codes for gaps, for which it reads a few of the values."""
-    return replace(samples, source=with_value_hints(samples.source))
 
 
 def _named_samples(name: str | os.PathLike[str], labels: list[str]) -> list[str]:
@@ -130,19 +123,3 @@ def _as_mask(samples: Samples, given: Any) -> tuple[Any, str]:
     if np.ndim(given) == 1 and all(isinstance(one, str | bytes) for one in np.asarray(given)):
         return feature_values.listed(samples, given)
     return given, ""
-
-
-def samples_of(stored: Source, sample_dim: Any, select: Any, samples: Any, allowed: Any) -> Samples:
-    if isinstance(samples, str | os.PathLike):
-        samples = partial(_named_samples, samples)
-    return _samples_of(stored, sample_dim, select, samples, allowed)
-
-
-def mask_for(samples: Samples, mask: Any) -> np.ndarray:
-    found = _found(samples, Request(), open_source, mask, "mask")
-    return feature_values.mask_for(samples, _as_mask(samples, found)[0])
-
-
-def weights_for(samples: Samples, weights: Any, mask: Any) -> np.ndarray:
-    found = _found(samples, Request(), open_source, weights, "weights")
-    return feature_values.weights_for(samples, found, mask)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from npc_dask.sources.base import Reader, Request
+from npc_dask.sources.decoding import unpack
 from npc_dask.sources.dispatch import open_source
 from npc_dask.sources.stamps import Stamps
 
@@ -35,9 +36,7 @@ def contents():
                 assert (values.shape, values.dtype) == (stored[box].shape, source.dtype)
                 assert Stamps(reader).of(box) == stamps.of(box)
                 stored[box] = values
-        encoding = source.encoding
-        values = stored.astype(float) * encoding.scale + encoding.offset
-        return np.where(np.isin(stored, encoding.missing), np.nan, values)
+        return unpack(stored, source.encoding)
 
     return read
 

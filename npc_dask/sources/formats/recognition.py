@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 from npc_dask.errors import InputError, PathError, listing
@@ -24,6 +23,10 @@ def format_of(location: Location) -> Format:
     """The format that opens a file or a folder, or an error that says why none does."""
     with closing(Probe(location)) as probe:
         found = next(_claims(probe), None)
+        if found and found.refusal and found.name != "pickle":
+            # The user may have installed a backend for what is refused here.
+            backends = next(one for one in all_formats() if one.name == "xarray backends")
+            found = backends if backends.call(backends.guess, probe) else found
     if found is None:
         known = [one.name for one in all_formats() if not one.refusal]
         raise InputError(
@@ -90,13 +93,14 @@ def _must_not_be_refused(found: Format, name: object) -> None:
 def _main_file(location: Location) -> Location:
     """The file itself, or the main one of the set that a companion or a bare prefix names."""
     sets = [one for one in all_formats() if one.companions]
-    prefix = re.sub(r"\.[^./]*$", "", location.path)
-    suffix = location.path.removeprefix(prefix)
-    paths = [prefix + end for one in sets if suffix in one.companions for end in one.suffixes]
-    paths = paths or [location.path, *(location.path + end for one in sets for end in one.suffixes)]
+    own = location.name
+    prefix = re.sub(r"\.[^./]*$", "", own)
+    suffix = own.removeprefix(prefix)
+    names = [prefix + end for one in sets if suffix in one.companions for end in one.suffixes]
+    names = names or [own, *(own + end for one in sets for end in one.suffixes)]
     absences = []
-    for path in paths:
-        candidate = replace(location, path=path)
+    for name in names:
+        candidate = location if name == own else location.with_name(name)
         try:
             candidate.must_exist()
         except PathError as error:
@@ -115,7 +119,7 @@ def _without_companions(found: list[Location]) -> list[Location]:
 def _commonest_kind(found: list[Location], origin: Location) -> Found | None:
     """The commonest kind of data file, if any. A stray preview or README is passed over."""
     endings = dict.fromkeys(kind for one in all_formats() for kind in one.in_folders)
-    kinds = [[one for one in found if one.path.lower().endswith(ends)] for ends in endings]
+    kinds = [[one for one in found if one.name.lower().endswith(ends)] for ends in endings]
     kind = max(kinds, key=len)
     if not kind:
         return None

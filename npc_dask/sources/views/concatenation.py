@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -145,8 +144,10 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
 
 def _short_names(sources: Sequence[Source]) -> list[str]:
     """The files' paths, without the folders that they share."""
-    shared = os.path.commonprefix([source.name for source in sources]).rfind("/")
-    return [source.name[shared + 1 :] for source in sources]
+    paths = [source.name.split("/") for source in sources]
+    levels = enumerate(zip(*paths, strict=False))
+    shared = next((level for level, names in levels if len(set(names)) > 1), -1)
+    return ["/".join(path[shared:]) for path in paths]
 
 
 def _as_one_file(source: Source, label: str) -> Source:

@@ -2,68 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import re
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from npc_dask.errors import NpcError
-from npc_dask.sources.base import Reader, Source
+from npc_dask.sources.base import Source
 from npc_dask.sources.decoding import ANY_VALUE, Encoding, gaps_in, unpack
-from npc_dask.support.boxes import longest_chunk, piece_shape
 
-_VALUES, _SAMPLES = 2**17, 8
-_MOST_DECODED = 2**25
 _NINES = re.compile(r"-?(9{2,}(\.9*)?|8{3,}|7{3,})|-9(\.9*)?")
 _CEILINGS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1)
 
 
-def glimpse(source: Source) -> np.ndarray:
-    """Stored values from the first corner, flat. None of them if that would be dear, or fails."""
-    data, nothing = source.data, np.empty(0, source.dtype)
-    if source.attrs.get("read_once") or source.dtype.kind not in "iuf" or 0 in source.shape:
-        return nothing
-    rows = min(source.shape[0], _SAMPLES)
-    features = piece_shape(source.shape[1:], _VALUES // rows)
-    wanted = [min(source.shape[0], max(rows, _VALUES // math.prod(features))), *features]
-    if not isinstance(data, Reader):
-        # Any other Dask array may take the whole of a long computation to yield a block.
-        if not _holds_its_values(data):
-            return nothing
-        corner = data[tuple(slice(0, length) for length in wanted)]
-        return corner.compute(scheduler="synchronous").reshape(-1)
-    if source.chunks and not data.in_memory:
-        units = [min(longest_chunk(c), n) for c, n in zip(source.chunks, source.shape, strict=True)]
-        allowed = _MOST_DECODED // (math.prod(units) * source.dtype.itemsize * data.overread)
-        if not allowed:
-            return nothing
-        counts = [-(-want // unit) for want, unit in zip(wanted, units, strict=True)]
-        counts = list(piece_shape(counts[::-1], min(allowed, 16)))[::-1]
-        wanted = [min(w, c * u) for w, c, u in zip(wanted, counts, units, strict=True)]
-    with suppress(NpcError, OSError):  # the pass reports it, after trying again
-        return data.read(tuple(slice(0, length) for length in wanted)).reshape(-1)
-    return nothing
-
-
-def with_value_hints(source: Source) -> Source:
-    """Add warnings about values that look like codes, and about a range that hides real ones."""
-    if source.genotypes and source.dtype == np.int8:
-        return source
-    stored = glimpse(source)
+def value_doubts(stored: np.ndarray, source: Source) -> list[str]:
+    """Warnings about codes among some stored values, and about a range that hides real ones."""
+    if stored.dtype.kind not in "iuf" or (source.genotypes and source.dtype == np.int8):
+        return []
     encoding = source.encoding
     known = stored[~np.isnan(unpack(stored, encoding))]
-    doubts = [*_range_doubts(stored, encoding), *_code_doubts(known, encoding)]
-    return replace(source, warnings=(*source.warnings, *doubts)) if doubts else source
-
-
-def _holds_its_values(array: Any) -> bool:
-    """Whether a Dask array is NumPy blocks, at most cut or turned."""
-    *made, first = sorted(array.dask.layers.items(), key=lambda layer: layer[0].startswith("array"))
-    is_view = all(name.startswith(("getitem", "transpose")) for name, _ in made)
-    return is_view and isinstance(next(iter(first[1].values())), np.ndarray)
+    return [*_range_doubts(stored, encoding), *_code_doubts(known, encoding)]
 
 
 def _range_doubts(stored: np.ndarray, encoding: Encoding) -> list[str]:
@@ -86,7 +42,7 @@ def _code_doubts(known: np.ndarray, encoding: Encoding) -> list[str]:
         return []
     where, codes = "among allele counts", _odd_among_genotypes(levels, counts)
     if not codes:
-        where, codes = "far from its other values", _far_codes(levels, counts, encoding.suspects)
+        where, codes = "far from its other values", _far_codes(levels, counts, encoding)
     if not codes:
         return []
     texts = [_typed(code) for code in codes]
@@ -109,13 +65,16 @@ def _odd_among_genotypes(levels: np.ndarray, counts: np.ndarray) -> list[np.gene
     return [] if odd[0] in (-1, -2) and share > 0.2 else list(odd)
 
 
-def _far_codes(
-    levels: np.ndarray, counts: np.ndarray, suspects: tuple[float, ...]
-) -> list[np.generic]:
+def _far_codes(levels: np.ndarray, counts: np.ndarray, encoding: Encoding) -> list[np.generic]:
     """The extreme values that look like codes, and that a gap parts from all the others."""
-    values = levels.astype(float)
+    values, suspects = levels.astype(float), encoding.suspects
+    unpacked = (values * encoding.scale + encoding.offset).round(4)
     ends = sorted({0, 1, len(levels) - 2, len(levels) - 1})
-    marked = [i for i in ends if values[i] in suspects or _looks_like_code(levels[i])]
+    marked = [
+        i
+        for i in ends
+        if values[i] in suspects or any(map(_looks_like_code, (levels[i], unpacked[i])))
+    ]
     # One next to the extreme counts only if the extreme does.
     marked = [i for i in marked if (0 if i < len(levels) / 2 else len(levels) - 1) in marked]
     others, weights = np.delete(values, marked), np.delete(counts, marked)

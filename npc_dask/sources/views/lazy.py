@@ -10,7 +10,7 @@ from npc_dask.support.boxes import Box, longest_chunk
 BLOCK_BYTES = 2**23
 
 
-def as_dask(source: Source) -> Source:
+def as_dask(source: Source, block_bytes: int = BLOCK_BYTES) -> Source:
     """The same values in blocks of whole chunks. Those in memory go into the graph itself."""
     import dask.array as da
 
@@ -21,7 +21,7 @@ def as_dask(source: Source) -> Source:
     previous = tuple(
         min(longest_chunk(c), size) for c, size in zip(stored, source.shape, strict=True)
     )
-    limit = max(BLOCK_BYTES, int(np.prod(previous)) * source.dtype.itemsize)
+    limit = max(block_bytes, int(np.prod(previous)) * source.dtype.itemsize)
     chunks = da.core.normalize_chunks("auto", source.shape, limit, source.dtype, previous)
     sliceable = _Sliceable(reader, source.shape, source.dtype)
     values = (

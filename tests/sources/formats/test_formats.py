@@ -155,7 +155,7 @@ def test_an_option_that_does_not_apply_is_an_error(written, describe, name, opti
         ("x.nc", "netCDF4", "netCDF4"),
         ("x.h5", "h5py", "h5py"),
         ("x.bed", "bed_reader", "bed-reader"),
-        ("x.h5ad", "anndata.io", "anndata"),
+        ("x.h5ad", "h5py", "h5py"),
     ],
 )
 def test_a_missing_library_gets_its_install_command(
@@ -182,7 +182,7 @@ def test_content_outranks_a_strange_name(written, describe, contents, name):
         ("calls", gzip.compress(b"BCF\2\2"), "vcf2zarr convert"),
         ("x.pgen", b"l\x1b\x10", "--make-bed"),
         ("x.bed", b"chr1\t10\t20\n", "regions"),
-        ("x.xlsx", b"PK\3\4", "as CSV"),
+        ("x.xlsx", b"PK\3\4", "as a workbook"),
         ("x.nc.gz", gzip.compress(b"CDF\1"), "decompress"),
     ],
 )

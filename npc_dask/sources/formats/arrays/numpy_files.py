@@ -18,7 +18,7 @@ from npc_dask.sources.files.deflate import Inflater
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.arrays.sparse import sparse_source
+from npc_dask.sources.formats.arrays.sparse import must_fit, scipy_source, sparse_source
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 
 _CHUNK_BYTES = 2**20
@@ -54,12 +54,8 @@ def npz_source(location: Location, request: Request) -> Source:
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
-    if {"data", "indices", "indptr", "format", "shape"} <= readers.keys():
-        refuse_options(request, location)
-        layout, shape = _load(readers["format"]).astype(str).item(), _load(readers["shape"])
-        if layout in ("csr", "csc"):
-            parts = [_plain(readers[part]) for part in ("data", "indices", "indptr")]
-            return sparse_source(parts, layout, shape, str(location))
+    if request.variable is None and _is_sparse(readers):
+        return _sparse(readers, location, request)
     variables = {
         name: Variable(
             axis_names(len(one.shape)), one.shape, one.dtype, {}, Lazy(partial(_load, one))
@@ -71,6 +67,35 @@ def npz_source(location: Location, request: Request) -> Source:
     variables = with_matched_labels(variables, chosen)
     usable = {name: one for name, one in variables.items() if not one.dtype.hasobject}
     return labelled_source(usable, chosen, array.data, array.chunks, array.name)
+
+
+def _is_sparse(readers: dict[str, RawReader]) -> bool:
+    places = readers.keys() & {"indptr", "row", "coords", "offsets"}
+    if not places or not {"data", "shape"} <= readers.keys():
+        return False
+    return "format" in readers or len(readers["data"].shape) == 1
+
+
+def _sparse(readers: dict[str, RawReader], location: Location, request: Request) -> Source:
+    """Compressed rows and columns are read in place. SciPy loads its other layouts."""
+    layout = _load(readers["format"]).astype(str).item() if "format" in readers else None
+    if layout in ("csr", "csc") and {"indices", "indptr"} <= readers.keys():
+        parts = [_plain(readers[part]) for part in ("data", "indices", "indptr")]
+        return sparse_source(parts, layout, _load(readers["shape"]), str(location), request.memory)
+    if layout not in ("bsr", "coo", "dia"):
+        raise InputError(
+            f"{location} holds a sparse array that is not in SciPy's format: load it as it was "
+            "saved, and save it with scipy.sparse.save_npz."
+        )
+    import scipy.sparse
+
+    size = sum(math.prod(one.shape) * one.dtype.itemsize for one in readers.values())
+    must_fit(size, request.memory, location, "save it after tocsc()")
+    with reading(location, ".npz"), open_file(location) as file:
+        matrix = scipy.sparse.load_npz(file)
+        if layout == "bsr":
+            matrix.check_format(full_check=True)  # SciPy would write out of bounds for a bad index
+    return scipy_source(matrix, str(location))
 
 
 def _header(file: IO[bytes], location: Location, kind: str) -> RawReader:
@@ -106,14 +131,16 @@ def _plain(reader: RawReader) -> Source:
             f"{name} holds pickled objects, which can run code and are never read: save an array "
             "of numbers."
         )
-    chunks = None
-    if isinstance(reader, DeflatedReader) and shape:
-        # A stream is cheap to read only in its own order: whole slices of its slowest axis.
-        step = -1 if reader.fortran_order else 1
-        length, *rest = shape[::step]
-        slices = _CHUNK_BYTES // max(1, math.prod(rest) * reader.dtype.itemsize)
-        chunks = (max(1, min(length, slices)), *rest)[::step]
+    chunks = stream_chunks(reader) if isinstance(reader, DeflatedReader) and shape else None
     return Source(name, reader, axis_names(len(shape)), shape, reader.dtype, chunks)
+
+
+def stream_chunks(reader: RawReader) -> tuple[int, ...]:
+    """A stream is cheap to read only in its own order: whole slices of its slowest axis."""
+    step = -1 if reader.fortran_order else 1
+    length, *rest = reader.shape[::step]
+    slices = _CHUNK_BYTES // max(1, math.prod(rest) * reader.dtype.itemsize)
+    return (max(1, min(length, slices)), *rest)[::step]
 
 
 def _load(reader: RawReader) -> np.ndarray:

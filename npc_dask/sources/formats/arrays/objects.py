@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,12 @@ import numpy as np
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import (
     Coord,
+    InMemory,
     Reader,
     Request,
     Source,
+    Storage,
     axis_names,
-    content_stamp,
     dtype_with_nan,
     unmasked,
 )
@@ -40,8 +42,11 @@ class ArrayReader(Reader):
         part = self.values[box]
         return part.toarray() if hasattr(part, "toarray") else unmasked(part)
 
-    def stamp(self, box: Box) -> str:
-        return content_stamp(self.read(box))
+    def rests_on(self) -> Iterable[Reader | Storage]:
+        return [InMemory(self.values)]
+
+    def touches(self, box: Box) -> Iterable[tuple[Reader | Storage, Box]]:
+        return [(InMemory(self.values), box)]
 
 
 def array_source(array: Any, name: str) -> Source:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from npc_dask.errors import InputError
+from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Source
 from npc_dask.sources.formats.arrays.objects import array_source
 from npc_dask.support.boxes import Box
 
 _CHUNK_BYTES = 2**20
+_MOST_HELD = 2**28
+_TURNING = threading.Lock()
 
 
 @dataclass
@@ -29,46 +34,76 @@ class SparseReader(Reader):
     by_rows: bool
     line_length: int
     dtype: np.dtype
+    n_lines: int
+    count: int
+    turns: bool = False
+    """True if the matrix is small enough to be held, for boxes that run across its lines."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_turned"}
 
     def read(self, box: Box) -> np.ndarray:
-        import scipy.sparse
-
         lines, across = box if self.by_rows else box[::-1]
-        edges, stored = self._stored(lines)
-        try:
-            matrix = scipy.sparse.csr_array(
-                (
-                    self.data.read(stored).astype(self.dtype, copy=False),
-                    self.indices.read(stored),
-                    edges,
-                ),
-                shape=(lines.stop - lines.start, self.line_length),
-            )
-            # SciPy would write out of bounds for a bad index.
-            matrix.check_format(full_check=True)
-        except ValueError as error:
-            raise InputError(
-                f"The sparse matrix in {self.name} is damaged ({error}): write it again."
-            ) from None
-        values = (matrix if across == slice(0, self.line_length) else matrix[:, across]).toarray()
+        if across == slice(0, self.line_length):
+            values = self._lines(lines).toarray()
+        elif self.turns:
+            with _TURNING:
+                matrix = self._turned
+            values = matrix[lines, across].toarray()
+        else:
+            values = self._lines(lines)[:, across].toarray()
         return values if self.by_rows else values.T
 
-    def stamp(self, box: Box) -> str:
+    def rests_on(self) -> Iterable[Reader]:
+        return [self.data, self.indices, self.indptr]
+
+    def touches(self, box: Box) -> Iterable[tuple[Reader, Box]]:
         lines = box[0 if self.by_rows else 1]
         _, stored = self._stored(lines)
-        stamps = [part.stamp(stored) for part in (self.data, self.indices)]
-        return ";".join([*stamps, self.indptr.stamp((slice(lines.start, lines.stop + 1),))])
+        edges = (slice(lines.start, lines.stop + 1),)
+        return [(self.data, stored), (self.indices, stored), (self.indptr, edges)]
 
-    def check(self) -> None:
-        self.data.check()
+    @cached_property
+    def _turned(self) -> Any:
+        return self._lines(slice(0, self.n_lines)).tocsc()
+
+    def _lines(self, lines: slice) -> Any:
+        import scipy.sparse
+
+        edges, stored = self._stored(lines)
+        try:
+            if (np.diff(edges) < 0).any() or not 0 <= stored[0].start <= stored[
+                0
+            ].stop <= self.count:
+                raise ValueError("its rows or columns begin out of order")
+            values = self.data.read(stored).astype(self.dtype, copy=False)
+            # SciPy widens the indices to the type of the edges.
+            edges = edges.astype(np.int32) if len(values) < 2**31 else edges
+            shape = (lines.stop - lines.start, self.line_length)
+            matrix = scipy.sparse.csr_array((values, self.indices.read(stored), edges), shape=shape)
+            # SciPy would write out of bounds for a bad index.
+            matrix.check_format(full_check=True)
+        except NpcError:
+            raise
+        except ValueError as error:
+            raise InputError(
+                f"The sparse matrix in {self.name} is damaged, or chunks of it are absent "
+                f"({error}): write it again."
+            ) from None
+        return matrix
 
     def _stored(self, lines: slice) -> tuple[np.ndarray, Box]:
         edges = self.indptr.read((slice(lines.start, lines.stop + 1),)).astype(np.int64)
         return edges - edges[0], (slice(int(edges[0]), int(edges[-1])),)
 
 
-def sparse_source(parts: list[Source], layout: str, shape: Any, name: str) -> Source:
-    """A matrix from its data, indices and indptr arrays. `layout` begins with "csr" or "csc"."""
+def sparse_source(
+    parts: list[Source], layout: str, shape: Any, name: str, memory: int | None = 0
+) -> Source:
+    """A matrix from its data, indices and indptr arrays. `layout` begins with "csr" or "csc".
+
+    If it takes a small part of `memory`, the user's budget if any, it is held and read any way.
+    """
     data, indices, indptr = parts
     shape, by_rows = tuple(map(int, shape)), layout.startswith("csr")
     n_lines, line_length = shape if by_rows else shape[::-1]
@@ -76,8 +111,12 @@ def sparse_source(parts: list[Source], layout: str, shape: Any, name: str) -> So
         raise InputError(f"The parts of the sparse matrix in {name} do not fit: write it again.")
     dtype = np.dtype(np.float32) if data.dtype == np.float16 else data.dtype.newbyteorder("=")
     values, columns, edges = (cast(Reader, part.data) for part in parts)
-    reader = SparseReader(name, values, columns, edges, by_rows, line_length, dtype)
-    reader.in_memory = values.in_memory
+    count = data.shape[0]
+    peak = 2 * count * (dtype.itemsize + indices.dtype.itemsize)
+    turns = peak < (_MOST_HELD if memory is None else min(_MOST_HELD, memory / 4))
+    reader = SparseReader(
+        name, values, columns, edges, by_rows, line_length, dtype, n_lines, count, turns
+    )
     # Lines vary in density, and their values and indices are held in up to three copies.
     density = min(1.0, 2 * data.shape[0] / max(1, n_lines * line_length))
     reader.workspace = 1 + 3 * density * (1 + 8 / dtype.itemsize)
@@ -88,8 +127,17 @@ def sparse_source(parts: list[Source], layout: str, shape: Any, name: str) -> So
         dims=("dim_0", "dim_1"),
         shape=shape,
         dtype=dtype,
-        chunks=(lines, line_length) if by_rows else (line_length, lines),
+        chunks=None if turns else (lines, line_length) if by_rows else (line_length, lines),
     )
+
+
+def must_fit(size: int, memory: int | None, name: object, cure: str) -> None:
+    """For what only a library can load, and only whole. It holds a few copies meanwhile."""
+    if memory is not None and 3 * size > memory:
+        raise InputError(
+            f"{name} can only be loaded whole, which takes about {3 * size / 1e6:,.0f} MB: allow "
+            f"that with memory=, or {cure}."
+        )
 
 
 def scipy_source(matrix: Any, name: str) -> Source:

@@ -1,4 +1,4 @@
-"""NetCDF, and the HDF5 that it rests on."""
+"""NetCDF, the HDF5 that it rests on, and MATLAB's files, which now do too."""
 
 from npc_dask.sources.files.hdf5_access import HDF5_MAGIC
 from npc_dask.sources.files.probe import Probe
@@ -12,8 +12,7 @@ def _is_netcdf4(probe: Probe) -> bool:
         return False
     if probe.name.endswith(_NETCDF_SUFFIXES):
         return True
-    # From a URL, only the reader of HDF5 can open it.
-    return probe.location.is_local and "_NCProperties" in getattr(probe.hdf5, "attrs", ())
+    return "_NCProperties" in getattr(probe.hdf5, "attrs", ())
 
 
 FORMATS = (
@@ -32,6 +31,15 @@ FORMATS = (
         install=("h5py",),
         magic=(HDF5_MAGIC,),
         suffixes=(".h5", ".hdf5", ".he5"),
+        guess=lambda probe: probe.hdf5 is not None,  # behind a block of the user's own
         open=f"{__name__}.hdf5:hdf5_source",
+    ),
+    Format(
+        name="MATLAB",
+        install=("h5py",),
+        recognise=lambda probe: probe.head.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")),
+        suffixes=(".mat",),
+        priority=2,
+        open=f"{__name__}.matlab:matlab_source",
     ),
 )

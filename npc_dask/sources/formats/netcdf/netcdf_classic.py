@@ -1,60 +1,105 @@
-"""The size that a classic NetCDF header promises. The library reads zeros past a file's end."""
+"""Classic NetCDF (CDF-1, 2 and 5), whose header says where each value lies.
+
+The library reads zeros past a file's end, serves one thread at a time, and opens no URL.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
 
-_ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+import numpy as np
+
+CLASSIC_MAGIC = (b"CDF\1", b"CDF\2", b"CDF\5")
+_TYPES = ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
 
 
-def classic_size(file: BinaryIO) -> int:
-    """Where the last value ends, in CDF-1, CDF-2 or CDF-5; 0 for any other file."""
-    magic = file.read(4)
-    if magic not in (b"CDF\1", b"CDF\2", b"CDF\5"):
-        return 0
-    count_bytes = 8 if magic[3] == 5 else 4
+@dataclass(frozen=True)
+class Placed:
+    """A variable, with the position of its first value and the bytes of a step on each axis."""
 
-    def number(width: int = count_bytes) -> int:
-        digits = file.read(width)
-        if len(digits) < width:
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any]
+    begin: int
+    strides: tuple[int, ...]
+
+    @property
+    def end(self) -> int:
+        steps = zip(self.shape, self.strides, strict=True)
+        last = self.begin + sum((length - 1) * stride for length, stride in steps)
+        return 0 if 0 in self.shape else last + self.dtype.itemsize
+
+
+def classic_variables(file: BinaryIO, size: int) -> dict[str, Placed]:
+    """The variables of a file of `size` bytes. A header that makes no sense is an EOFError."""
+    header = _Header(file, size)
+    n_records = header.number()
+    dims = [(header.name(), header.number()) for _ in header.entries()]
+    header.attributes()
+    variables = {header.name(): header.variable(dims) for _ in header.entries()}
+    # The records of all variables take turns, each padded unless it is the only one.
+    in_records = {name: one for name, one in variables.items() if one.shape[:1] == (0,)}
+    sizes = [one.strides[0] for one in in_records.values()]
+    record = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
+    if record and n_records == 256**header.count_bytes - 1:  # written as a stream, uncounted
+        n_records = (size - min(one.begin for one in in_records.values())) // record
+    return variables | {
+        name: replace(one, shape=(n_records, *one.shape[1:]), strides=(record, *one.strides[1:]))
+        for name, one in in_records.items()
+    }
+
+
+class _Header:
+    def __init__(self, file: BinaryIO, size: int) -> None:
+        self.file, self.size = file, size
+        self.version = self.take(4)[3]
+        self.count_bytes = 8 if self.version == 5 else 4
+
+    def take(self, length: int) -> bytes:
+        if self.file.tell() + length > self.size:
             raise EOFError("it ends inside its header")
-        return int.from_bytes(digits, "big")
+        return self.file.read(_padded(length))[:length]
 
-    def skip(item_bytes: int = 1) -> None:
-        file.seek(_padded(number() * item_bytes), 1)
+    def number(self, width: int = 0) -> int:
+        return int.from_bytes(self.take(width or self.count_bytes), "big")
 
-    def entries() -> range:
-        number(4)
-        return range(number())
+    def one_of(self, choices: Any, index: int) -> Any:
+        if not 0 <= index < len(choices):
+            raise EOFError("its header names a type or a dimension that does not exist")
+        return choices[index]
 
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip()
-            skip(_ITEM_BYTES[number(4)])
+    def name(self) -> str:
+        return self.take(self.number()).decode(errors="replace")
 
-    n_records, lengths = number(), []
-    for _ in entries():
-        skip()
-        lengths.append(number())
-    skip_attributes()
-    fixed: list[tuple[int, int]] = []
-    in_records: list[tuple[int, int]] = []
-    for _ in entries():
-        skip()
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = _ITEM_BYTES[number(4)] * math.prod(filter(None, shape))
-        number()  # The stated size, which overflows for large variables.
-        begin = number(4 if magic[3] == 1 else 8)
-        (in_records if 0 in shape else fixed).append((begin, size))
-    ends = [begin + size for begin, size in fixed]
-    is_streamed = n_records == 256**count_bytes - 1
-    if n_records and not is_streamed:
-        sizes = [size for _, size in in_records]
-        record = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
-        ends += [begin + (n_records - 1) * record + size for begin, size in in_records]
-    return max(ends, default=0)
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.one_of(_TYPES, self.number(4) - 1))
+
+    def entries(self) -> range:
+        self.number(4)
+        return range(self.number())
+
+    def attributes(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for _ in self.entries():
+            name, dtype = self.name(), self.dtype()
+            data = self.take(self.number() * dtype.itemsize)
+            if dtype.kind == "S":
+                found[name] = data.rstrip(b"\0").decode(errors="replace")
+            else:
+                found[name] = np.frombuffer(data, dtype).squeeze()[()]
+        return found
+
+    def variable(self, known: list[tuple[str, int]]) -> Placed:
+        dims = dict(enumerate(self.one_of(known, self.number()) for _ in range(self.number())))
+        names, shape = tuple(d[0] for d in dims.values()), tuple(d[1] for d in dims.values())
+        attrs, dtype = self.attributes(), self.dtype()
+        self.number()  # the stated size, which overflows for large variables
+        strides = tuple(dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in dims)
+        begin = self.number(4 if self.version == 1 else 8)
+        return Placed(names, shape, dtype, attrs, begin, strides)
 
 
 def _padded(size: int) -> int:

@@ -1,10 +1,10 @@
-"""A variable in a NetCDF file, classic or NetCDF-4."""
+"""A variable in a NetCDF file, classic or NetCDF-4, on a disk or at a URL."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,24 +12,26 @@ import numpy as np
 
 from npc_dask.errors import require
 from npc_dask.sources.base import Request, Source
+from npc_dask.sources.decoding import netcdf_fill
 from npc_dask.sources.files.access import (
     FileReader,
     Lazy,
-    local_path,
+    file_size,
     must_reach,
     open_file,
     reading,
     refuse_options,
 )
-from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK
+from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, open_hdf5
 from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.netcdf.netcdf_classic import classic_size
+from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_contents
+from npc_dask.sources.formats.netcdf.netcdf_classic import CLASSIC_MAGIC, classic_variables
 from npc_dask.support.boxes import Box
 
 _KIND = "NetCDF"
-_UNWRITTEN = 9.969209968386869e36
-"""What the library returns for floats that were never written, unless _FillValue is set."""
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 @dataclass
@@ -47,15 +49,45 @@ class NetcdfReader(FileReader):
 
 def netcdf_source(location: Location, request: Request) -> Source:
     refuse_options(request, location, but=("variable",))
-    local_path(location, _KIND)
     with reading(location, _KIND), open_file(location) as file:
-        must_reach(location, _KIND, classic_size(file))
+        is_classic = file.read(4) in CLASSIC_MAGIC
+    if is_classic:
+        return _classic_source(location, request)
+    if not location.is_local:
+        return _remote_source(location, request)
     with _open(location) as file:
         variables = dict(_variables(file, location))
         chosen = choose_variable(variables, request, str(location))
         chunking = file[chosen].chunking()
     chunks = tuple(chunking) if isinstance(chunking, list) else None
     return labelled_source(variables, chosen, NetcdfReader(location, chosen), chunks, str(location))
+
+
+def _classic_source(location: Location, request: Request) -> Source:
+    with reading(location, _KIND), open_file(location) as file:
+        placed = classic_variables(file, file_size(location))
+    must_reach(location, _KIND, max((one.end for one in placed.values()), default=0))
+    variables, readers = {}, {}
+    for name, one in placed.items():
+        reader = RawReader(location, _KIND, one.begin, one.shape, one.dtype, strides=one.strides)
+        values = Lazy(partial(reader.read, tuple(slice(0, length) for length in one.shape)))
+        variables[name] = _as_netcdf(Variable(one.dims, one.shape, one.dtype, one.attrs, values))
+        readers[name] = reader
+    chosen = choose_variable(variables, request, str(location))
+    return labelled_source(variables, chosen, readers[chosen], None, str(location))
+
+
+def _remote_source(location: Location, request: Request) -> Source:
+    """The NetCDF library reads no stream of ours, so NetCDF-4 is read as the HDF5 that it is."""
+    with open_hdf5(location) as file:
+        variables = {
+            path: _as_netcdf(variable)
+            for path, variable in hdf5_contents(file, location)[0].items()
+            if not str(variable.attrs.get("NAME")).startswith(_BARE_DIMENSION)
+        }
+        chosen = choose_variable(variables, request, str(location))
+        array = data_set_source(file[chosen], chosen, location)
+    return labelled_source(variables, chosen, array.data, array.chunks, array.name)
 
 
 @contextmanager
@@ -71,20 +103,22 @@ def _variables(group: Any, location: Location) -> Iterator[tuple[str, Variable]]
     for name, variable in group.variables.items():
         path = f"{group.path}/{name}".lstrip("/")
         dtype = variable.datatype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
-        dims, shape = variable.dimensions, variable.shape
         attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
-        load = partial(NetcdfReader(location, path).read, ())
-        if dtype == "S1" and dims:
-            dims, shape, load = dims[:-1], shape[:-1], partial(_as_strings, load)
-        elif dtype.kind == "f" and len(dims) > 1:
-            attrs.setdefault("_FillValue", _UNWRITTEN)
-        yield path, Variable(dims, shape, dtype, attrs, Lazy(load))
+        values = Lazy(partial(NetcdfReader(location, path).read, ()))
+        yield path, _as_netcdf(Variable(variable.dimensions, variable.shape, dtype, attrs, values))
     for child in group.groups.values():
         yield from _variables(child, location)
 
 
-def _as_strings(load_characters: Any) -> np.ndarray:
-    """Classic NetCDF spells text along a last dimension of single characters."""
-    characters = np.ascontiguousarray(load_characters())
+def _as_netcdf(variable: Variable) -> Variable:
+    """With what the format takes for granted: a default fill, and text along a last dimension."""
+    if variable.dtype == "S1" and variable.dims:
+        strings = Lazy(partial(_as_strings, variable.values))
+        return Variable(variable.dims[:-1], variable.shape[:-1], variable.dtype, {}, strings)
+    return replace(variable, attrs={**netcdf_fill(variable.dtype), **variable.attrs}, fills=())
+
+
+def _as_strings(values: Any) -> np.ndarray:
+    characters = np.ascontiguousarray(values)
     strings = characters.view(f"S{characters.shape[-1]}")[..., 0]
     return np.strings.rstrip(np.strings.decode(strings, "utf-8", "replace"))

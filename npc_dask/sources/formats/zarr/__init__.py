@@ -5,7 +5,7 @@ from npc_dask.sources.formats.entry import Format
 
 
 def _is_store(probe: Probe) -> bool:
-    if probe.location.path.endswith((".zarr", ".vcz")):
+    if probe.location.name.endswith((".zarr", ".vcz")):
         return True
     if probe.is_folder:
         return probe.holds(*ZARR_MARKS)

@@ -14,7 +14,8 @@ from npc_dask.errors import InputError
 from npc_dask.sources.base import Request, Source, axis_names
 from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
+from npc_dask.sources.formats.arrays.containers import Choice, Groups, choose_in_container
+from npc_dask.sources.formats.arrays.labelled import Variable
 from npc_dask.sources.formats.zarr.zarr_reader import (
     ZarrReader,
     members_of,
@@ -31,35 +32,46 @@ def zarr_source(
     if isinstance(node, zarr.Group):
         if node.metadata.consolidated_metadata is not None and location is None:
             node = _without_stale_metadata(node)
-        variables = zarr_variables(node)
         name = str(location or "a Zarr group")
-        chosen = choose_variable(variables, request, name)
+        choice = choose_in_container(*_contents(node), request, name)
     else:
         name = str(location or "a Zarr array")
         if request.variable is not None:
             raise InputError(f"{name} is a single array: leave out variable=.")
-        chosen = ""
-        variables = {**_siblings(node, location), chosen: _variable(node)}
-    array = variables[chosen].values.array
+        choice = Choice({**_siblings(node, location), "": _variable(node)}, "")
+    array = choice.variables[choice.chosen].values.array
     reader = ZarrReader(array, location)
     if location is None and reader.location is not None:
         name = str(reader.location / node.path)
-    source = labelled_source(variables, chosen, reader, reader.chunks, name)
-    if array.metadata.zarr_format == 2 and array.fill_value == 0 and "scale_factor" in array.attrs:
-        note = "The fill value 0 is read as a number, not as a gap."
+    source = choice.source(reader, reader.chunks, name)
+    is_settled = source.encoding.missing or request.missing_value
+    if 0 in source.encoding.suspects and not is_settled:
+        note = (
+            "The store's fill value 0 was read as a number, where xarray would read a gap: if 0 "
+            "marks gaps, give missing_value=0."
+        )
         source = replace(source, notes=(*source.notes, note))
     return source
 
 
-def zarr_variables(group: zarr.Group, prefix: str = "") -> dict[str, Variable]:
+def zarr_variables(group: zarr.Group) -> dict[str, Variable]:
     """Every array below a group, by its path."""
-    variables: dict[str, Variable] = {}
-    for name, member in members_of(group):
-        if isinstance(member, zarr.Group):
-            variables |= zarr_variables(member, f"{prefix}{name}/")
-        else:
-            variables[prefix + name] = _variable(member)
-    return variables
+    return _contents(group)[0]
+
+
+def _contents(root: zarr.Group) -> tuple[dict[str, Variable], Groups]:
+    variables, groups = {}, {}
+
+    def visit(group: zarr.Group, prefix: str) -> None:
+        groups[prefix.rstrip("/")] = dict(group.attrs)
+        for name, member in members_of(group):
+            if isinstance(member, zarr.Group):
+                visit(member, f"{prefix}{name}/")
+            else:
+                variables[prefix + name] = _variable(member)
+
+    visit(root, "")
+    return variables, groups
 
 
 class _Values:
@@ -76,15 +88,17 @@ class _Values:
 def _variable(array: zarr.Array) -> Variable:
     attrs: dict[str, Any] = dict(array.attrs)
     names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
-    if array.metadata.zarr_format == 2:
-        # xarray keeps _FillValue here. But 0 is also zarr's default, and black is no gap.
-        if names and array.dtype.kind in "iuf" and array.fill_value:
-            attrs.setdefault("_FillValue", array.fill_value)
+    fill: Any = array.fill_value if array.dtype.kind in "iuf" else None
+    is_xarrays = array.metadata.zarr_format == 2 and bool(names or "scale_factor" in attrs)
+    # xarray keeps _FillValue here. But 0 is also zarr's default, and black is no gap.
+    if is_xarrays and names and fill:
+        attrs.setdefault("_FillValue", fill)
     elif array.dtype.kind == "f" and isinstance(attrs.get("_FillValue"), str):
         attrs["_FillValue"] = _decode_float(attrs["_FillValue"])
+    fills = (float(fill),) if fill or (is_xarrays and fill == 0) else ()
     defaults = axis_names(array.ndim)
     dims = tuple(a or b for a, b in zip(names, defaults, strict=True)) if names else defaults
-    return Variable(dims, array.shape, array.dtype, attrs, _Values(array))
+    return Variable(dims, array.shape, array.dtype, attrs, _Values(array), fills)
 
 
 def _decode_float(text: str) -> float:
@@ -107,7 +121,7 @@ def _siblings(array: zarr.Array, location: Location | None) -> dict[str, Variabl
     if location is None or dims == axis_names(array.ndim):
         return {}
     try:
-        parent = open_node(replace(location, path=location.path.rpartition("/")[0]))
+        parent = open_node(location.parent)
         members = members_of(parent) if isinstance(parent, zarr.Group) else []
     except (InputError, FileNotFoundError):
         return {}

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from npc_dask.errors import InputError
 from npc_dask.sources.files import deflate, raw
-from npc_dask.sources.formats.netcdf.netcdf_classic import classic_size
+from npc_dask.sources.formats.netcdf.netcdf_classic import classic_variables
 
 CUBE = np.random.default_rng(0).normal(size=(12, 7, 9))
 
@@ -167,7 +167,8 @@ def test_a_classic_header_tells_the_files_size(tmp_path, flavor, records, n_vari
         for index in range(n_variables):
             file.createVariable(f"v{index}", "i2", dims)[:5] = np.ones((5, 7))
     with path.open("rb") as file:
-        assert 0 <= path.stat().st_size - classic_size(file) < 4
+        size = path.stat().st_size
+        assert 0 <= size - max(one.end for one in classic_variables(file, size).values()) < 4
 
 
 def test_netcdf_files_join_along_time_each_with_its_packing(tmp_path, describe, contents):
