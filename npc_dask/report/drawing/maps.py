@@ -23,6 +23,10 @@ LATITUDES = {"lat", "latitude", "nav_lat", "rlat"}
 LONGITUDES = {"lon", "longitude", "nav_lon", "rlon"}
 CHANNELS = {"c", "channel", "channels", "band", "bands"}
 VERTICAL, HORIZONTAL = LATITUDES | {"y", "height"}, LONGITUDES | {"x", "width"}
+HOW_TO_GET = (
+    "The eigen-images or maps take a second pass over the data. To see them here, add --loadings "
+    "maps.zarr to the command, or give to_html what npc_dask.loadings returns."
+)
 
 
 @dataclass(frozen=True)

@@ -1,87 +1,131 @@
-"""Image files as samples, one each, labelled by file name."""
+"""Several image files: one sample each, or the parts of one recording."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import PurePosixPath
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from npc_dask.errors import InputError, require
+from npc_dask.errors import InputError
 from npc_dask.sources.base import Coord, Reader, Request, Source
-from npc_dask.sources.files.access import FileReader, open_file, reading, refuse_options, shape_text
+from npc_dask.sources.decoding import Encoding
+from npc_dask.sources.files.access import refuse_options, shape_text
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.images import PICTURE_SUFFIXES
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
+from npc_dask.sources.formats.images.appearance import with_alpha_settled
+from npc_dask.sources.formats.images.pictures import describe_picture
+from npc_dask.sources.formats.images.signatures import PREVIEW_SUFFIXES
+from npc_dask.sources.formats.images.stack_axis import stack_dims
 from npc_dask.sources.formats.images.tiff import describe_tiff
-from npc_dask.sources.views.concatenation import JoinedReader, slab_chunks
-from npc_dask.support.boxes import Box
+from npc_dask.sources.views.concatenation import (
+    DecodedReader,
+    JoinedReader,
+    concatenate,
+    slab_chunks,
+)
+from npc_dask.sources.views.parts import Wrapper
+from npc_dask.sources.views.samples import named_dims
+from npc_dask.support.boxes import Box, longest_chunk
 
-_FORMATS = ("PNG", "JPEG", "BMP", "PPM")
 _SLAB_BYTES = 2**16
 """What is worth opening an uncompressed file for."""
-
-
-@dataclass
-class PictureReader(FileReader):
-    location: Location
-    mode: str
-    deep_color: bool
-
-    workspace = 3.0
-
-    def read(self, box: Box) -> np.ndarray:
-        if self.deep_color:
-            imagecodecs = require("imagecodecs", "Reading 16-bit colour PNG")
-            with reading(self.location, "an image"), open_file(self.location) as file:
-                return imagecodecs.png_decode(file.read())[box]
-        with _open_picture(self.location) as picture:
-            return np.asarray(picture if picture.mode == self.mode else picture.convert(self.mode))[
-                box
-            ]
-
-
-@dataclass
-class SampleReader(Reader):
-    """One file's image, with a first axis of length one."""
-
-    image: Reader
-
-    def __post_init__(self) -> None:
-        self.workspace = self.image.workspace
-
-    def read(self, box: Box) -> np.ndarray:
-        return self.image.read(box[1:])[None]
-
-    def stamp(self, box: Box) -> str:
-        return self.image.stamp(box[1:])
-
-    def check(self) -> None:
-        self.image.check()
 
 
 def image_files_source(locations: Sequence[Location], request: Request, name: str) -> Source:
     refuse_options(request, name, but=("level",))
     images = [_describe(location, request) for location in locations]
-    kinds = [f"{shape_text(image.shape)} ({image.dtype.name})" for image in images]
-    usual = max(dict.fromkeys(kinds), key=kinds.count)
-    for image, kind in zip(images, kinds, strict=True):
-        if kind != usual:
-            raise InputError(
-                f"{image.name} is {kind}, but the other images are {usual}: remove it, or give "
-                "every image one size and type."
-            )
-    first = images[0]
-    dtype = first.dtype.newbyteorder("=")
-    decoded_whole = [image.chunks for image in images if image.chunks]
-    chunks = (
-        decoded_whole[0] if decoded_whole else slab_chunks(first.shape, dtype.itemsize, _SLAB_BYTES)
+    _must_be_alike(images, [image.dtype.name for image in images])
+    is_mixed = len({_sizes(image).get("color") for image in images}) > 1
+    images = [with_alpha_settled(image, is_odd=is_mixed) for image in images]
+    if len({image.shape for image in images}) > 1 and images[0].attrs.get("is_part"):
+        # Only the metadata of the whole set knows which pages are channels or depths.
+        whole = describe_tiff(locations[0], request)
+        if math.prod(whole.shape) == sum(math.prod(image.shape) for image in images):
+            dim = stack_dims(whole)[0]
+            return replace(whole, name=name, sample_dim=dim, sample_dim_reason="the image's stack")
+    return joined_images(images, locations, request, name)
+
+
+def joined_images(
+    images: Sequence[Source], locations: Sequence[Location], request: Request, name: str
+) -> Source:
+    """Equal images are one sample each. Stacks of unequal length can only be a recording."""
+    longest = max(images, key=lambda image: math.prod(image.shape))
+    stacks = stack_dims(longest)
+    uneven = [dim for dim in stacks if len({_sizes(image).get(dim) for image in images}) > 1]
+    if uneven:
+        return recording_of(images, locations, request, name, uneven[0])
+    joined = _one_a_file(images, locations, name)
+    if not stacks or request.sample_dim is not None:
+        return joined
+    note = (
+        f"Each file is one sample, with all {_sizes(longest)[stacks[0]]:,} of its pictures: if the "
+        f'files are parts of one recording, join them with sample_dim=("file", "{stacks[0]}").'
     )
-    parts = [SampleReader(cast(Reader, image.data)) for image in images]
+    return replace(joined, notes=(*joined.notes, note))
+
+
+def joined_volumes(
+    volumes: Sequence[Source], locations: Sequence[Location], request: Request, name: str
+) -> Source:
+    """Volumes are samples, whether a file holds one or a series."""
+    stacks = stack_dims(max(volumes, key=lambda volume: math.prod(volume.shape)))
+    if stacks and "file" not in named_dims(request.sample_dim):
+        joined = recording_of(volumes, locations, request, name, stacks[0])
+    else:
+        joined = _one_a_file(volumes, locations, name)
+    first, affine = volumes[0], volumes[0].attrs["affine"]
+    shifted = [v for v in volumes if not np.allclose(v.attrs["affine"], affine, atol=1e-3, rtol=0)]
+    for volume in shifted:
+        turn = np.abs(volume.attrs["affine"] - affine)[:3, :3].max()
+        if turn > 0.5 * np.abs(affine[:3, :3]).max():
+            raise InputError(
+                f"{volume.name} has its axes in other directions or steps than {first.name}: "
+                "resample the images to one grid."
+            )
+    doubts = [
+        f"{volume.name} lies elsewhere in space than {first.name}, and voxels were matched by "
+        "position: resample the images to one grid."
+        for volume in shifted[:1]
+    ]
+    return replace(joined, warnings=(*joined.warnings, *doubts))
+
+
+def recording_of(
+    images: Sequence[Source], locations: Sequence[Location], request: Request, name: str, dim: str
+) -> Source:
+    """The files end to end along `dim`, with each sample's file as an annotation."""
+    dims = max(images, key=lambda image: math.prod(image.shape)).dims
+    axis, parts = dims.index(dim), []
+    for image, label in zip(images, _labels(locations), strict=True):
+        # A last file with one picture has no stack, and writers name a stack as they like.
+        part = _with_axis(image, axis, dim) if len(image.dims) == len(dims) - 1 else image
+        if len(part.dims) == len(dims) and dim not in part.dims:
+            part = replace(part, dims=(*part.dims[:axis], dim, *part.dims[axis + 1 :]))
+        coords = {**part.coords, "file": Coord((dim,), np.full(_sizes(part).get(dim, 1), label))}
+        parts.append(
+            replace(part, coords=coords, sample_dim=dim, sample_dim_reason="the recording")
+        )
+    return concatenate(parts, replace(request, sample_dim=dim), name)
+
+
+def _one_a_file(images: Sequence[Source], locations: Sequence[Location], name: str) -> Source:
+    _must_be_alike(images, [image.shape for image in images])
+    first = images[0]
+    dtype = np.result_type(*{image.dtype for image in images}).newbyteorder("=")
+    grids = [image.chunks for image in images if image.chunks]
+    grids = grids or [slab_chunks(first.shape, dtype.itemsize, _SLAB_BYTES)]
+    chunks = [max(map(longest_chunk, along)) for along in zip(*grids, strict=True)]
+    readers, encoding = [cast(Reader, image.data) for image in images], first.encoding
+    if any(image.encoding != encoding for image in images):
+        readers = [DecodedReader(r, one.encoding) for r, one in zip(readers, images, strict=True)]
+        dtype, encoding = np.dtype(np.float64), Encoding()
+    parts = [_NewAxis(reader, 0) for reader in readers]
     return replace(
         first,
         name=name,
@@ -90,66 +134,57 @@ def image_files_source(locations: Sequence[Location], request: Request, name: st
         shape=(len(parts), *first.shape),
         dtype=dtype,
         chunks=(1, *chunks),
+        encoding=encoding,
         coords={**first.coords, "file": Coord(("file",), _labels(locations))},
         sample_dim="file",
         sample_dim_reason="one image a file",
+        notes=tuple(dict.fromkeys(note for image in images for note in image.notes)),
+        warnings=tuple(dict.fromkeys(text for image in images for text in image.warnings)),
     )
 
 
-def picture_source(location: Location, request: Request) -> Source:
-    return with_sample_dim(_describe_picture(location, request), request)
+class _NewAxis(Wrapper):
+    def __init__(self, inner: Reader, axis: int) -> None:
+        super().__init__(inner)
+        self.axis = axis
+
+    def inner_box(self, box: Box) -> Box:
+        return box[: self.axis] + box[self.axis + 1 :]
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.expand_dims(self.inner.read(self.inner_box(box)), self.axis)
 
 
-def _describe_picture(location: Location, request: Request) -> Source:
-    """One PNG or the like, from its header."""
-    refuse_options(request, location)
-    with _open_picture(location) as picture:
-        if getattr(picture, "n_frames", 1) > 1 and picture.format == "PNG":
-            raise InputError(f"{location} is an animation: save its frames as files of their own.")
-        # A palette's indices are not intensities.
-        mode = {"P": "RGB", "PA": "RGBA"}.get(picture.mode, picture.mode)
-        pixel = np.asarray(_library().new(mode, (1, 1)))
-        shape = (picture.height, picture.width, *pixel.shape[2:])
-        is_png = picture.format == "PNG"
-    dtype, deep_color = pixel.dtype, False
-    if is_png and len(shape) == 3:
-        with reading(location, "an image"), open_file(location) as file:
-            depth, color_type = file.read(26)[24:]
-        # Pillow would keep only the upper 8 of 16 bits.
-        if deep_color := depth == 16:
-            dtype, shape = np.dtype(np.uint16), (*shape[:2], {2: 3, 4: 2, 6: 4}[color_type])
-    return Source(
-        name=str(location),
-        data=PictureReader(location, mode, deep_color),
-        dims=("y", "x", "color")[: len(shape)],
-        shape=shape,
-        dtype=dtype,
-        chunks=shape,
+def _with_axis(image: Source, axis: int, dim: str) -> Source:
+    return replace(
+        image,
+        data=_NewAxis(cast(Reader, image.data), axis),
+        dims=(*image.dims[:axis], dim, *image.dims[axis:]),
+        shape=(*image.shape[:axis], 1, *image.shape[axis:]),
+        chunks=image.chunks and (*image.chunks[:axis], 1, *image.chunks[axis:]),
     )
+
+
+def _must_be_alike(images: Sequence[Source], traits: Sequence[object]) -> None:
+    common = Counter(traits).most_common(1)[0][0]
+    usual = images[traits.index(common)]
+    for image, trait in zip(images, traits, strict=True):
+        if trait != common:
+            odd, others = (f"{shape_text(one.shape)} ({one.dtype.name})" for one in (image, usual))
+            raise InputError(
+                f"{image.name} is {odd}, but the other images are {others}: remove it, or give "
+                "every image one size and type."
+            )
+
+
+def _sizes(image: Source) -> dict[str, int]:
+    return dict(zip(image.dims, image.shape, strict=True))
 
 
 def _describe(location: Location, request: Request) -> Source:
-    if str(location).lower().endswith(PICTURE_SUFFIXES):
-        return _describe_picture(location, request)
+    if location.name.lower().endswith((".png", *PREVIEW_SUFFIXES)):
+        return describe_picture(location, request)
     return describe_tiff(location, request, alone=True)
-
-
-def _library() -> Any:
-    return require("PIL.Image", "Reading PNG")
-
-
-@contextmanager
-def _open_picture(location: Location) -> Iterator[Any]:
-    pillow = _library()
-    with reading(location, "an image"), open_file(location) as file:
-        try:
-            picture = pillow.open(file, formats=_FORMATS)
-        except pillow.UnidentifiedImageError:
-            raise ValueError("it does not begin like one") from None
-        except pillow.DecompressionBombError:
-            raise InputError(f"{location} is too large for Pillow: save it as TIFF.") from None
-        with picture:
-            yield picture
 
 
 def _labels(locations: Sequence[Location]) -> np.ndarray:

@@ -31,7 +31,8 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
     try:
         multiscale = metadata["multiscales"][0]
         paths = [str(dataset["path"]) for dataset in multiscale["datasets"]]
-        axes = multiscale.get("axes", "tczyx")
+        systems = multiscale.get("coordinateSystems") or [multiscale]
+        axes = systems[0].get("axes", "tczyx")
         dims = tuple(axis if isinstance(axis, str) else str(axis["name"]) for axis in axes)
     except (LookupError, TypeError) as error:
         raise damaged(name, "OME-Zarr", f"its multiscales lack {error}") from None
@@ -47,7 +48,9 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
         )
     sizes = dict(zip(dims, array.shape, strict=True))
     channels = [str(one.get("label", "")) for one in metadata.get("omero", {}).get("channels", [])]
-    has_names = all(channels) and len(channels) == sizes.get("c")
+    roles = _roles(axes)
+    channel = next((dim for dim in dims if roles.get(dim) == "c"), "c")
+    has_names = all(channels) and len(channels) == sizes.get(channel)
     reader = ZarrReader(array, location)
     source = Source(
         name=name,
@@ -56,12 +59,21 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
         shape=array.shape,
         dtype=array.dtype,
         chunks=reader.chunks,
-        coords={"c": Coord(("c",), np.array(channels))} if has_names else {},
+        coords={channel: Coord((channel,), np.array(channels))} if has_names else {},
         variable=path or None,
         notes=(f"Resolution level {level} of {len(levels)}, where 0 is the finest.",)
         * (len(levels) > 1),
     )
-    return with_sample_dim(source, request)
+    return with_sample_dim(source, request, roles)
+
+
+def _roles(axes: Any) -> dict[str, str]:
+    """The usual name of each axis that declares its type. The last two in space are the picture."""
+    types = {str(axis["name"]): axis.get("type") for axis in axes if not isinstance(axis, str)}
+    space = [dim for dim, kind in types.items() if kind == "space"]
+    is_usual = sorted(dim.lower() for dim in space) == ["x", "y", "z"]
+    roles = {} if is_usual else dict(zip(reversed(space), "xyz", strict=False))
+    return roles | {dim: kind[0] for dim, kind in types.items() if kind in ("time", "channel")}
 
 
 def _metadata(group: zarr.Group) -> Mapping[str, Any]:

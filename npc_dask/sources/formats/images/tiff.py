@@ -1,133 +1,121 @@
-"""TIFF files: plain, ImageJ and OME, with any number of pages."""
+"""TIFF files: plain, ImageJ, OME and GeoTIFF, with any number of pages."""
 
 from __future__ import annotations
 
-import logging
-import math
 import re
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from html import unescape
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from npc_dask.errors import InputError, require
-from npc_dask.sources.base import Coord, Reader, Request, Source
+from npc_dask.errors import InputError
+from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.access import (
     chosen_level,
     damaged,
     must_reach,
-    open_file,
-    reading,
     refuse_options,
     shape_text,
 )
-from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
-from npc_dask.support.boxes import Box, shape_of
+from npc_dask.sources.formats.images import tiff_tags
+from npc_dask.sources.formats.images.appearance import masked, upright, with_alpha_settled
+from npc_dask.sources.formats.images.stack_axis import stack_dims, with_sample_dim
+from npc_dask.sources.formats.images.tiff_pages import open_tiff, page_reader
 
 _DESCRIPTION = 270
 _DIMS = {"S": "color", "I": "page", "Q": "page", "R": "position"}
 
 
-@dataclass
-class PageReader(Reader):
-    """Decodes whole pages. It knows where each begins, so no read walks the chain of pages.
-
-    tifffile's Zarr view walks it whenever it is opened, which makes reading five times slower.
-    """
-
-    files: list[Location]
-    pages: np.ndarray
-    """Along the leading dimensions: the page's file, and the offset of its directory."""
-    page_shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def read(self, box: Box) -> np.ndarray:
-        leading = self.pages.ndim - 1
-        pages, crop = self.pages[box[:leading]], box[leading:]
-        values = np.empty(shape_of(box), self.dtype)
-        tifffile = _library()
-        for number in np.unique(pages[..., 0]):
-            with _open(self.files[number]) as tiff:
-                for index in product(*map(range, pages.shape[:-1])):
-                    if pages[index][0] == number:
-                        tiff.filehandle.seek(int(pages[index][1]))
-                        page = tifffile.TiffPage(tiff, index=0).asarray(maxworkers=1)
-                        values[index] = page.reshape(self.page_shape)[crop]
-        return values
-
-    def stamp(self, box: Box) -> str:
-        return file_stamp(*self.files)
-
-    def check(self) -> None:
-        for file in self.files:
-            file.must_exist()
-
-
 def tiff_source(location: Location, request: Request) -> Source:
     refuse_options(request, location, but=("level",))
-    return with_sample_dim(describe_tiff(location, request), request)
+    image = with_alpha_settled(describe_tiff(location, request))
+    if not stack_dims(image) and request.sample_dim != "color":
+        image = tiff_tags.with_bands(image)
+    return with_sample_dim(image, request)
 
 
 def describe_tiff(location: Location, request: Request, *, alone: bool = False) -> Source:
-    """The file's image. `alone` ignores the other files that OME metadata may draw on."""
-    with _open(location) as tiff:
+    """The file's image, with any alpha channel still in it.
+
+    `alone` ignores the other files that its metadata may draw on.
+    """
+    with open_tiff(location) as tiff:
         _must_be_whole(tiff, location)
-        if alone and len(set(re.findall('FileName="([^"]*)"', tiff.ome_metadata or ""))) > 1:
-            tiff.is_ome = False
-        # tifffile would compare only a few pages, and take a smaller one for a lower resolution.
-        tiff.is_uniform = False
-        if tiff.series[0].kind == "generic":
-            pages = [page.aspage() for page in tiff.pages]
-            _must_be_alike([page for page in pages if not page.is_reduced], "Page", location)
-        series = [one for one in tiff.series if not one.keyframe.is_reduced] or tiff.series
-        level = chosen_level(request, [one.shape for one in series[0].levels], location)
-        series = [one.levels[min(level, len(one.levels) - 1)] for one in series]
-        first = series[0]
-        dtype, chunks = first.dtype, None
-        reader: Reader
-        if len(series) == 1 and first.dataoffset is not None and not first.is_multifile:
-            axes, shape, dtype = first.axes, first.shape, dtype.newbyteorder(tiff.byteorder)
-            must_reach(location, "TIFF", first.dataoffset + first.nbytes)
-            reader = RawReader(location, "TIFF", first.dataoffset, shape, dtype)
-        else:
-            axes, shape, pages = _stack(series, location)
-            reader = _page_reader(pages, shape, tiff, location)
-            chunks = (1,) * (len(shape) - len(reader.page_shape)) + reader.page_shape
-        dims = _dims(axes)
-        coords = _channels(tiff.ome_metadata, dict(zip(dims, shape, strict=True)))
-    return Source(str(location), reader, dims, shape, dtype, chunks, coords=coords)
+        is_part = len(set(re.findall('FileName="([^"]*)"', tiff.ome_metadata or ""))) > 1
+        if alone and is_part:
+            tiff.is_ome = tiff.is_mmstack = tiff.is_imagej = False
+        series = _series(tiff, request, location)
+        page = series[0].keyframe
+        image = _stored(series, tiff, location)
+        coords = _channels(tiff.ome_metadata, dict(zip(image.dims, image.shape, strict=True)))
+        image = replace(image, coords=coords, attrs={"is_part": is_part})
+        image = tiff_tags.with_meaning(image, page, location)
+        if mask := _mask(image, page, tiff, location):
+            image = masked(image, mask)
+        return upright(image, page.tags.valueof(tiff_tags.ORIENTATION))
 
 
-def _library() -> Any:
-    return require("tifffile", "Reading TIFF")
+def _series(tiff: Any, request: Request, location: Location) -> list[Any]:
+    """Those that hold the image, at the wanted level: neither thumbnails nor masks."""
+    # tifffile would compare only a few pages, and take a smaller one for a lower resolution.
+    tiff.is_uniform = False
+    if tiff.series[0].kind == "generic":
+        pages = [page.aspage() for page in tiff.pages]
+        pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
+        _must_be_alike(pages, "Page", location)
+        tiff_tags.must_agree(pages, location)
+    series = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    series = series or tiff.series
+    tiff_tags.must_agree([one.keyframe for one in series], location)
+    level = chosen_level(request, [one.shape for one in series[0].levels], location)
+    return [one.levels[min(level, len(one.levels) - 1)] for one in series]
 
 
-@contextmanager
-def _open(location: Location) -> Iterator[Any]:
-    tifffile = _library()
+def _stored(series: list[Any], tiff: Any, location: Location) -> Source:
+    first, name = series[0], str(location)
+    in_colors = tiff_tags.needs_palette(first.keyframe)
+    is_one_block = len(series) == 1 and first.dataoffset is not None and not first.is_multifile
+    if is_one_block and not in_colors:
+        must_reach(location, "TIFF", first.dataoffset + first.nbytes)
+        dtype = first.dtype.newbyteorder(tiff.byteorder)
+        raw = RawReader(location, "TIFF", first.dataoffset, first.shape, dtype)
+        return Source(name, raw, _dims(first.axes), first.shape, dtype)
+    axes, shape, pages = _stack(series, location)
+    reader = page_reader(pages, shape, tiff, location)
+    chunks = (1,) * (len(shape) - len(reader.unit)) + reader.unit
+    if in_colors:
+        reader = replace(reader, in_colors=True, dtype=np.dtype(np.uint8))
+        axes, shape, chunks = axes + "S", (*shape, 3), (*chunks, 3)
+    return Source(name, reader, _dims(axes), shape, reader.dtype, chunks)
 
-    # tifffile logs damage and carries on; here damage is looked for, and is an error.
-    def drop(record: logging.LogRecord) -> bool:
-        return False
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(drop)
-    try:
-        with (
-            reading(location, "TIFF"),
-            open_file(location) as file,
-            tifffile.TiffFile(file) as tiff,
+def _mask(image: Source, page: Any, tiff: Any, location: Location) -> Source | None:
+    """The raster's own mask, which is a further page or a file beside it."""
+    if set(image.dims) - {"y", "x", "color"}:
+        return None
+    if side := tiff_tags.beside(location, page, ".msk"):
+        with open_tiff(side) as masks:
+            return _fitting_mask(list(masks.pages), image, masks, side)
+    pages = [one.aspage() for one in tiff.pages]
+    return _fitting_mask([one for one in pages if one.is_mask], image, tiff, location)
+
+
+def _fitting_mask(pages: list[Any], image: Source, tiff: Any, location: Location) -> Source | None:
+    sizes = dict(zip(image.dims, image.shape, strict=True))
+    for page in pages:
+        dims = _dims(page.axes)
+        if tuple(dim for dim in sizes if dim in dims) == dims and page.shape == tuple(
+            sizes[dim] for dim in dims
         ):
-            yield tiff
-    finally:
-        logger.removeFilter(drop)
+            reader = page_reader([page], page.shape, tiff, location)
+            return Source(str(location), reader, dims, page.shape, page.dtype)
+    if pages:
+        raise InputError(f"The mask in {location} does not fit the image: leave out level=.")
+    return None
 
 
 def _must_be_whole(tiff: Any, location: Location) -> None:
@@ -176,27 +164,6 @@ def _must_be_alike(parts: list[Any], noun: str, location: Location) -> None:
                 f"{noun} {number:,} of {location} is {kind}, but the first is {kinds[0]}: give "
                 "images of one size and type."
             )
-
-
-def _page_reader(
-    pages: list[Any], shape: tuple[int, ...], tiff: Any, location: Location
-) -> PageReader:
-    paths = [
-        location.path if page.parent is tiff else page.parent.filehandle.path for page in pages
-    ]
-    numbers = {path: number for number, path in enumerate(dict.fromkeys(paths))}
-    ends = dict.fromkeys(numbers, 0)
-    for path, page in zip(paths, pages, strict=True):
-        extents = zip(page.dataoffsets, page.databytecounts, strict=True)
-        ends[path] = max(ends[path], *map(sum, extents))
-    files = [replace(location, path=path) for path in numbers]
-    for file in files:
-        must_reach(file, "TIFF", ends[file.path])
-    model = pages[0].keyframe
-    leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) == model.size)
-    places = [(numbers[path], page.offset) for path, page in zip(paths, pages, strict=True)]
-    grid = np.array(places, np.int64).reshape(*shape[:leading], 2)
-    return PageReader(files, grid, shape[leading:], model.dtype)
 
 
 def _dims(axes: str) -> tuple[str, ...]:

@@ -135,7 +135,7 @@ def test_a_file_is_a_sample(tmp_path, describe, contents, labels, suffix, save, 
         source = describe(path)
         assert labels(source, source.sample_dim) == names
     assert_array_equal(contents(source), images)
-    assert describe(tmp_path).notes == ("Skipped as files of another kind: 'notes.txt'.",)
+    assert describe(tmp_path).notes[-1] == "Skipped as files of another kind: 'notes.txt'."
 
 
 def test_palettes_become_colors_and_folders_tell_equal_names_apart(
