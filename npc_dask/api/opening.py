@@ -144,7 +144,7 @@ def _settings(samples: Samples, preparation: Preparation, options: Options) -> d
         settings["samples"] = label_texts(samples.labels[samples.order])
     for name in ("mask", "weights"):
         if isinstance(given[name], str | os.PathLike):
-            settings[name] = shown(given[name])
+            settings[name] = shown(os.fspath(given[name]))
         elif given[name] is not None:
             settings[name] = f"an array ({content_stamp(getattr(preparation, name))})"
     return settings
