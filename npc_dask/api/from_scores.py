@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,16 +12,14 @@ from npc_dask.api.result import Result, announced
 from npc_dask.errors import InputError
 from npc_dask.records.gram_record import RESERVED_NAMES
 from npc_dask.records.result_record import LEFTOVER
-from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence, Spectrum
+from npc_dask.records.spectrum import ZERO_EIGENVALUE, Spectrum
 from npc_dask.stats.analysis import check_sample_count, check_settings, conclude
-from npc_dask.stats.methods import Counter
+from npc_dask.stats.methods import Counter, evidence_from_scores
 from npc_dask.stats.paper.skewness import Test
 from npc_dask.stats.rank import check_rank
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
 
 COMPONENT_DIMS = ("component", "components", "mode", "pc")
-# Stands in for an unknown d: large enough for any n, so that nothing is said about it.
-MANY_FEATURES = 10**9
 
 
 def estimate_from_scores(
@@ -36,7 +35,7 @@ def estimate_from_scores(
 
     The scores must keep their variances (no whitening). If they stop short of the last
     component, give `leftover`, each sample's squared distance from its reconstruction; only
-    the tests apply then, so `estimates` has no "robust".
+    the tests apply then, so `estimates` has no "robust" and `recommended` is D'Agostino's.
 
     `n_features` is the d of the data. It puts eigenvalues and residual lengths on the scale of
     X Xᵀ/d, and the methods that compare eigenvalues with noise of a known size need it. The
@@ -54,12 +53,12 @@ def estimate_from_scores(
             f"n_features is {n_features:,}, fewer than the {spectrum.rank:,} components: give "
             "the number of features of the data."
         )
-    evidence, doubts = None, _doubts_about(spectrum)
-    if spectrum.leftover is None:
-        evidence = _evidence(values, samples, n_features)
+    evidence, doubts = evidence_from_scores(spectrum, n_features), _doubts_about(spectrum)
+    if evidence is not None:
+        evidence = replace(evidence, labels=np.array(label_texts(samples)))
         # A column of zeros, or a leftover of zeros, shows that nothing was cut off.
         complete = leftover is not None or spectrum.rank < values.shape[1]
-        if not complete and check_rank(evidence).warning:
+        if not complete and ((found := check_rank(evidence)).warning or found.note):
             evidence = None
             doubts.append(
                 f"These {spectrum.rank:,} components of {len(values):,} samples seem to be cut "
@@ -149,13 +148,6 @@ def _spectrum(scores: np.ndarray, divisor: int, leftover: np.ndarray | None) -> 
     if leftover is not None and leftover.sum() <= ZERO_EIGENVALUE * values.max():
         leftover = None
     return Spectrum(values, scores[:, kept] / np.sqrt(squares[kept]), leftover)
-
-
-def _evidence(scores: np.ndarray, samples: np.ndarray, n_features: int | None) -> Evidence:
-    d = MANY_FEATURES if n_features is None else int(n_features)
-    centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-8 * np.vdot(scores, scores)
-    labels = np.array(label_texts(samples))
-    return Evidence(scores @ scores.T / d, d, centered=bool(centered), labels=labels)
 
 
 def _doubts_about(spectrum: Spectrum) -> list[str]:

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,12 +19,11 @@ from npc_dask.records.result_record import ResultRecord
 from npc_dask.report.notebook import result_html
 from npc_dask.report.text import result_summary
 from npc_dask.stats.analysis import compare_gram
-from npc_dask.stats.methods import Counter
-from npc_dask.stats.recommending import recommend
+from npc_dask.stats.recommending import recommend_stored
 from npc_dask.stats.stability import count_by_alpha, subsample
 from npc_dask.stored.result_file import read_result, result_dataset, write_result
 from npc_dask.support.advice import spelled
-from npc_dask.support.outputs import PathLike, check_output
+from npc_dask.support.outputs import PathLike, check_output, destination
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +75,7 @@ class Result(ResultRecord):
             "n_components": self.n_components,
             "recommended": self.recommended,
             "interval": list(self.interval),
+            "reason": self.recommendation.reason,
             "method": self.method,
             "alpha": self.alpha,
             "max_components": self.max_components,
@@ -94,9 +95,15 @@ class Result(ResultRecord):
             "inflation": _plain(self.inflation),
         }
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Write a Zarr store (NetCDF for a name in .nc) that `load_result` and xarray open."""
-        write_result(self, path, overwrite=overwrite)
+        write_result(self, destination(path, storage_options), overwrite=overwrite)
 
     def plot(self, *, k: int | None = None) -> Figure:
         """Draw the p-values, the scree plot, and the residual lengths at 0 and at `k`.
@@ -125,7 +132,7 @@ class Result(ResultRecord):
         from npc_dask.sources.side_inputs import read_annotations
 
         if path is not None:
-            check_output(path, overwrite=overwrite)
+            check_output(path, overwrite=overwrite, suffixes=(".html", ".htm"))
         rivals = None
         if self.gram is not None:
             rivals = compare_gram(self.gram, alpha=self.alpha, max_components=self.max_components)
@@ -158,9 +165,10 @@ def as_result(record: ResultRecord) -> Result:
 def load_result(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Result:
     """Read what `Result.save` or ``npc-dask estimate --output`` wrote. Nothing is estimated."""
     stored = read_result(path, storage_options)
-    evidence = stored["gram"] and stored["gram"].evidence
-    stored["recommendation"] = recommend(Counter(stored["spectrum"], evidence))
-    return as_result(ResultRecord(**stored))
+    if stored["recommendation"] is None:
+        held = (stored[name] for name in ("spectrum", "gram", "n_features"))
+        stored["recommendation"] = partial(recommend_stored, *held, "robust" in stored["estimates"])
+    return Result(**stored | {"gram": stored["gram"] and as_gram(stored["gram"])})
 
 
 def _plain(values: np.ndarray) -> list[float | None]:

@@ -15,6 +15,20 @@ LEFTOVER = "leftover_length"
 """The stored name of `Spectrum.leftover`, which no annotation may take."""
 
 
+class _Deferred:
+    """A field that may be given a function, which is called when the field is first read."""
+
+    def __get__(self, record: object, owner: type | None = None) -> Recommendation:
+        if record is None:
+            raise AttributeError("The field has no default.")
+        if callable(held := vars(record)["_recommendation"]):
+            held = vars(record)["_recommendation"] = held()
+        return held
+
+    def __set__(self, record: object, value: Recommendation | Callable[[], Recommendation]) -> None:
+        vars(record)["_recommendation"] = value
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ResultRecord:
     n_components: int
@@ -40,7 +54,8 @@ class ResultRecord:
     """None for scores."""
     spectrum: Spectrum
     is_noise_free: bool
-    recommendation: Recommendation
+    recommendation: _Deferred = _Deferred()
+    """Files of version 1 hold none, and opening them must stay cheap."""
     notes: list[str] = field(default_factory=list)
     """What the statistics did or saw that is no reason for doubt."""
     test: Callable[[np.ndarray], float] | None = None

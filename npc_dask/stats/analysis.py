@@ -16,7 +16,7 @@ from npc_dask.stats.doubts import diagnose
 from npc_dask.stats.methods import METHODS, Counter, NotAvailableError
 from npc_dask.stats.paper.search import Count, check_alpha
 from npc_dask.stats.paper.skewness import MIN_SAMPLES, TESTS, Test
-from npc_dask.stats.rank import check_single_precision, is_centered
+from npc_dask.stats.rank import check_single_precision, lost_to
 from npc_dask.stats.recommending import recommend
 from npc_dask.stats.rivals import Prefixes
 
@@ -24,8 +24,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PAPER_TESTS = ("dagostino", "triples")
-# Unless it is the chosen method, the triples test stops once k·n² reaches this: about a minute.
-TRIPLES_BUDGET = 2_500_000_000
+# Unless it is the chosen method, the triples test stops once k·n² reaches this: a few seconds.
+TRIPLES_BUDGET = 1_000_000_000
+# Past its own count it only draws a curve, which is worth far less.
+TRIPLES_CURVE_BUDGET = 50_000_000
 
 
 def check_settings(*, alpha: float, method: str | Test, max_components: int | None) -> None:
@@ -125,19 +127,22 @@ def conclude(
     shown = dict.fromkeys([*PAPER_TESTS, *(["robust"] if counter.evidence else []), name])
     counts = {each: counter.count(each, alpha) for each in shown}
     p_values = _p_values(counter, {test: counts[test] for test in shown if test in counter.tests})
+    recommendation = recommend(counter)
+    warnings, notes = diagnose(counter, name, alpha, counts, recommendation)
     return ResultRecord(
         n_components=count.value,
         method=name,
         alpha=alpha,
         max_components=counter.bound,
         estimates={each: count.value for each, count in counts.items()},
-        warnings=[*doubts, *_doubts(counter, name, alpha, counts, p_values)],
+        warnings=[*doubts, *warnings],
+        notes=notes,
         is_lower_bound=count.is_lower_bound,
         p_values=p_values,
         noise_variance=_noise_variance(counter, count.value),
         spectrum=counter.spectrum,
         is_noise_free=counter.rank.exact is not None,
-        recommendation=recommend(counter),
+        recommendation=recommendation,
         test=counter.tests.get(name),
         **about,
     )
@@ -153,6 +158,11 @@ def _counter(gram: GramRecord, max_components: int | None, prefixes: Prefixes | 
             "All samples are equal, so there are no components to count: check the variable, "
             "the sample dimension and any selection."
         )
+    if gram.removed is not None and (left := gram.n_samples - gram.removed.shape[1]) < 4:
+        raise InputError(
+            f"Cleaning leaves {left} degrees of freedom, too few to tell components from noise: "
+            "remove fewer terms, or add samples."
+        )
     return Counter(gram.evidence.spectrum, gram.evidence, max_components, prefixes=prefixes)
 
 
@@ -160,59 +170,34 @@ def _limit_triples(counter: Counter) -> None:
     """A count that nobody asked for must not take hours. `max_components` overrules this."""
     if counter.bound is None:
         search = counter.search("triples")
-        affordable = TRIPLES_BUDGET // len(counter.spectrum.vectors) ** 2
+        affordable = TRIPLES_BUDGET // counter.spectrum.n_samples**2
         search.last = min(search.last, max(25, affordable))
 
 
 def _p_values(counter: Counter, counts: Mapping[str, Count]) -> dict[str, np.ndarray]:
     """All tests on one range of k, which looks a little past the largest of their counts."""
-    ahead = 10 if len(counter.spectrum.vectors) <= 1000 else 3
+    n = counter.spectrum.n_samples
+    ahead = 10 if n <= 1000 else 3
     searches = {test: counter.search(test) for test in counts}
     last = min(
         max(count.value for count in counts.values()) + ahead,
         max(search.last for search in searches.values()),
     )
-    return {test: search.p_values(last) for test, search in searches.items()}
-
-
-def _doubts(
-    counter: Counter,
-    method: str,
-    alpha: float,
-    counts: Mapping[str, Count],
-    p_values: Mapping[str, np.ndarray],
-) -> list[str]:
-    count, triples = counts[method], counts["triples"]
-    found = [counter.rank.warning] if counter.rank.warning else []
-    if counter.evidence is not None and counter.rank.exact is None:
-        found += diagnose(
-            counter.evidence,
-            method=method,
-            count=count.value,
-            alpha=alpha,
-            p_values=p_values,
-            estimates={each: count.value for each, count in counts.items()},
-            robust=counter.robust,
-            hit_bound=count.is_lower_bound,
-        )
-    elif count.is_lower_bound:
-        cure = "raise max_components" if count.value == counter.bound else "give more components"
-        found.append(f"The search ended at {count.value:,}, so that is a lower bound: {cure}.")
-    if triples.is_lower_bound and triples.value < counter.search("dagostino").last:
-        found.append(
-            f"The triples test was stopped at k = {triples.value:,} to save time, so its count is "
-            'a lower bound: method="triples" or max_components= takes it further.'
-        )
+    found = {test: np.full(last + 1, np.nan) for test in counts}
+    for test, search in searches.items():
+        worthwhile = max(counts[test].value + ahead, TRIPLES_CURVE_BUDGET // n**2)
+        end = min(last, worthwhile) if test == "triples" else last
+        found[test][: end + 1] = search.p_values(end)
     return found
 
 
 def _noise_variance(counter: Counter, count: int) -> float:
     """τ²: what the kept components leave, over the degrees of freedom that they leave."""
-    lost = counter.evidence is None or is_centered(counter.evidence)
-    freedom = len(counter.spectrum.vectors) - lost - count
+    lost = 1 if counter.evidence is None else lost_to(counter.evidence).shape[1]
+    freedom = counter.spectrum.n_samples - lost - count
     if freedom < 1 or count == counter.rank.exact:
         return 0.0
-    return float(counter.spectrum.residual_lengths(count).sum() / freedom)
+    return float(counter.tested.residual_lengths(count).sum() / freedom)
 
 
 def _name_of(test: Test) -> str:

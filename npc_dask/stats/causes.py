@@ -67,7 +67,7 @@ def unequal_noise(evidence: Evidence, robust: RobustFit) -> str | None:
     levels = robust.noise[np.isfinite(robust.noise)]
     if not len(levels):
         return None
-    chance = max(np.sqrt(2 / evidence.n_varying), robust.spread * np.sqrt(2 / len(levels)))
+    chance = max(np.sqrt(2 / evidence.n_varying), robust.edge.spread * np.sqrt(2 / len(levels)))
     if np.log(levels).std() < max(2 * chance, 0.01):
         return None
     noisiest = sample_names(evidence, np.array([np.nanargmax(robust.noise)]))

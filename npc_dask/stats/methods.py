@@ -1,12 +1,13 @@
 """Every way to count, under one name each, for one data set."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from npc_dask.errors import InputError
+from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.spectrum import Evidence, Spectrum
 from npc_dask.stats.paper.search import Count, Search
 from npc_dask.stats.paper.skewness import TESTS, Test
@@ -28,6 +29,9 @@ METHODS = (
     "elbow",
     "auto",
 )
+USUAL_ALPHA = 0.1
+# Stands in for an unknown d: large enough for any n, so that nothing is said about it.
+MANY_FEATURES = 10**9
 
 
 class NotAvailableError(InputError):
@@ -39,7 +43,8 @@ class Counter:
     """Counts by any method, sharing the work that methods have in common."""
 
     spectrum: Spectrum
-    evidence: Evidence | None
+    """That of the data as they were given."""
+    given: Evidence | None
     """None for scores that were cut short, which only the tests can use."""
     bound: int | None = None
     tests: Mapping[str, Test] = field(default_factory=TESTS.copy)
@@ -51,18 +56,30 @@ class Counter:
 
     @cached_property
     def rank(self) -> RankCheck:
-        return RankCheck() if self.evidence is None else check_rank(self.evidence)
+        return RankCheck(None) if self.given is None else check_rank(self.given)
+
+    @property
+    def evidence(self) -> Evidence | None:
+        """The data in the space that cleaning has left."""
+        return self.rank.evidence
+
+    @property
+    def tested(self) -> Spectrum:
+        """Its spectrum. Scores need not be orthogonal, and are tested as they were given."""
+        evidence = self.evidence
+        return self.spectrum if evidence is None or evidence.removed is None else evidence.spectrum
 
     @cached_property
     def robust(self) -> RobustFit:
-        return robust_fit(self._whole("robust"))
+        return robust_fit(self._whole("robust"), filtered=self.rank.filtered)
 
-    def search(self, test: str) -> Search:
+    def search(self, test: str, known: Sequence[float] = ()) -> Search:
         if test not in self.searches:
             exact = self.rank.exact
             bounds = [self.bound, None if exact is None else exact - 1]
             bound = min((bound for bound in bounds if bound is not None), default=None)
-            self.searches[test] = Search(self.spectrum, self.tests[test], bound)
+            removed = self.evidence and self.evidence.removed
+            self.searches[test] = Search(self.tested, self.tests[test], bound, known, removed)
         return self.searches[test]
 
     def count(self, method: str, alpha: float) -> Count:
@@ -70,6 +87,8 @@ class Counter:
             value = self.rank.exact
         elif method in self.tests:
             return self.search(method).count(alpha)
+        elif method == "auto" and self.given is None:
+            return self.search("dagostino").count(USUAL_ALPHA)
         elif method in ("robust", "auto"):
             value = self.robust.count
         elif method == "leek":
@@ -98,3 +117,20 @@ class Counter:
                 "there are none: choose another method."
             )
         return [(np.asarray(product, dtype=np.float64), width) for product, width in self.prefixes]
+
+
+def counter_of(spectrum: Spectrum, gram: GramRecord | None, n_features: int | None) -> Counter:
+    """A counter for what a result holds."""
+    if gram is None:
+        return Counter(spectrum, evidence_from_scores(spectrum, n_features))
+    return Counter(spectrum, replace(gram.evidence, known=spectrum))
+
+
+def evidence_from_scores(spectrum: Spectrum, n_features: int | None) -> Evidence | None:
+    """The matrix that the scores add up to, unless a leftover shows them to be cut short."""
+    if spectrum.leftover is not None:
+        return None
+    d = MANY_FEATURES if n_features is None else int(n_features)
+    scores = spectrum.vectors * np.sqrt(spectrum.values)
+    centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-8 * np.vdot(scores, scores)
+    return Evidence(scores @ scores.T, d, centered=bool(centered))

@@ -100,7 +100,8 @@ def _sample_variances(evidence: Evidence) -> tuple[np.ndarray, int, int]:
     bounds are too sharp to forgive one too many. Where d limits the rank, N is counted instead.
     """
     values, d = evidence.spectrum.values, evidence.n_varying
-    size = len(values) if len(values) < d else evidence.n_samples - evidence.centered
+    lost = evidence.centered if evidence.removed is None else evidence.removed.shape[1]
+    size = len(values) if len(values) < d else evidence.n_samples - lost
     return values * (evidence.n_features / size), size, d
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.records.gram_record import GramRecord, subset_of
-from npc_dask.stats.methods import METHODS, Counter
-from npc_dask.stats.paper.search import Count, Search, check_alpha
+from npc_dask.stats.methods import METHODS, Counter, counter_of
+from npc_dask.stats.paper.search import Count, check_alpha
 from npc_dask.stats.paper.skewness import MIN_SAMPLES, TESTS, Test
 from npc_dask.stats.rivals import kritchman_nadler, passemier_yao
 
@@ -33,15 +33,17 @@ def count_by_alpha(
     for alpha in levels:
         check_alpha(alpha)
     tests, columns = _tests(result), {}
+    counter = counter_of(result.spectrum, result.gram, result.n_features)
+    counter.bound, counter.tests = result.max_components, tests
     for name, p_values in result.p_values.items():
         if result.is_noise_free:
             columns[name] = [result.n_components] * len(levels)
         elif name in tests:
-            known = p_values[~np.isnan(p_values)].tolist()
-            search = Search(result.spectrum, tests[name], result.max_components, known)
+            search = counter.search(name, p_values[~np.isnan(p_values)].tolist())
             columns[name] = [search.count(alpha).value for alpha in levels]
     for rule in (kritchman_nadler, passemier_yao) if rivals else ():
-        evidence = _gram_of(result, "The rivals' counts").evidence
+        given = _gram_of(result, "The rivals' counts").evidence
+        evidence = counter.evidence or given
         counts = [
             result.n_components if result.is_noise_free else rule(evidence, a) for a in levels
         ]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from npc_dask.records.recommendation import Recommendation
 from npc_dask.records.result_record import LEFTOVER, ResultRecord
 from npc_dask.records.spectrum import Spectrum
 from npc_dask.stored.datasets import load_dataset, save_dataset
@@ -18,7 +20,7 @@ from npc_dask.support.outputs import PathLike
 if TYPE_CHECKING:
     import xarray as xr
 
-KIND, FORMAT_VERSION = "result", 1
+KIND, FORMAT_VERSION = "result", 2
 
 
 def result_dataset(result: ResultRecord) -> xr.Dataset:
@@ -43,6 +45,10 @@ def result_dataset(result: ResultRecord) -> xr.Dataset:
         "n_features": result.n_features,
         "estimates": json.dumps(result.estimates),
         "warnings": json.dumps(result.warnings),
+        "recommended": result.recommended,
+        "interval": list(result.interval),
+        "recommendation": json.dumps(asdict(result.recommendation)),
+        "statistics_notes": json.dumps(result.notes),
     }
     if result.gram is not None:
         origin = result.gram.origin
@@ -87,20 +93,30 @@ def read_result(path: PathLike, storage_options: Mapping[str, Any] | None) -> di
     vectors = dataset["scores"].to_numpy() / np.sqrt(values * optional.get("n_features", 1))
     leftover = dataset[LEFTOVER].to_numpy() if LEFTOVER in dataset.data_vars else None
     tests = map(str, dataset["test"].to_numpy())
-    return dict(
-        n_components=int(attrs["n_components"]),
-        method=attrs["method"],
-        alpha=float(attrs["alpha"]),
-        max_components=optional.get("max_components"),
-        estimates=json.loads(attrs["estimates"]),
-        warnings=json.loads(attrs["warnings"]),
-        is_lower_bound=bool(attrs["is_lower_bound"]),
-        p_values=dict(zip(tests, dataset["p_value"].to_numpy(), strict=True)),
-        noise_variance=float(attrs["noise_variance"]),
-        samples=plain_labels(dataset["sample"]),
-        annotations=annotations_in(dataset),
-        n_features=optional.get("n_features"),
-        gram=gram_from_dataset(dataset) if "gram" in dataset else None,
-        spectrum=Spectrum(values, vectors, leftover),
-        is_noise_free=bool(attrs["noise_free"]),
-    )
+    return {
+        "n_components": int(attrs["n_components"]),
+        "method": attrs["method"],
+        "alpha": float(attrs["alpha"]),
+        "max_components": optional.get("max_components"),
+        "estimates": json.loads(attrs["estimates"]),
+        "warnings": json.loads(attrs["warnings"]),
+        "is_lower_bound": bool(attrs["is_lower_bound"]),
+        "p_values": dict(zip(tests, dataset["p_value"].to_numpy(), strict=True)),
+        "noise_variance": float(attrs["noise_variance"]),
+        "samples": plain_labels(dataset["sample"]),
+        "annotations": annotations_in(dataset),
+        "n_features": optional.get("n_features"),
+        "gram": gram_from_dataset(dataset) if "gram" in dataset else None,
+        "spectrum": Spectrum(values, vectors, leftover),
+        "is_noise_free": bool(attrs["noise_free"]),
+        "recommendation": _recommendation(attrs.get("recommendation")),
+        "notes": json.loads(attrs.get("statistics_notes", "[]")),
+    }
+
+
+def _recommendation(text: str | None) -> Recommendation | None:
+    if text is None:
+        return None
+    held = json.loads(text)
+    held |= {name: tuple(held[name]) for name in ("heights", "repeats")}
+    return Recommendation(**held | {"carriers": tuple(map(tuple, held["carriers"]))})

@@ -8,7 +8,8 @@ import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.records.spectrum import Spectrum
-from npc_dask.stats.paper.skewness import Test
+from npc_dask.stats.eigen import leverage
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test
 
 # Lengths this close are equal: as a share of their own size, which covers samples normalised
 # in float32, and as a share of the largest eigenvalue, which covers the eigensolver's error.
@@ -32,12 +33,19 @@ class Search:
     """One test's p-values, each computed when it is first needed."""
 
     def __init__(
-        self, spectrum: Spectrum, test: Test, bound: int | None = None, known: Sequence[float] = ()
+        self,
+        spectrum: Spectrum,
+        test: Test,
+        bound: int | None = None,
+        known: Sequence[float] = (),
+        removed: np.ndarray | None = None,
     ) -> None:
         self.last = spectrum.last_k if bound is None else min(bound, spectrum.last_k)
         self._test, self._known = test, list(known)
         self._lengths = enumerate(spectrum.residual_series())
         self._error = SOLVER_ERROR * spectrum.values.max()
+        # Regression takes more of some samples' noise than of others', and all of a few.
+        self._left = None if removed is None else 1 - leverage(removed)
 
     def p_value(self, k: int) -> float:
         while len(self._known) <= k:
@@ -58,6 +66,11 @@ class Search:
         return Count(self.last, True)
 
     def _judge(self, lengths: np.ndarray) -> float:
+        if self._left is not None:
+            seen = self._left > 1e-6
+            lengths = lengths[seen] / self._left[seen]
+        if len(lengths) < MIN_SAMPLES:
+            return 1.0
         # Every test is blind to scale, so it would find skew in rounding error.
         if np.ptp(lengths) <= SAME_LENGTH * lengths.max() + self._error:
             return 1.0

@@ -1,10 +1,17 @@
 """Tests of residual lengths. Each maps n values to a p-value, small when components remain."""
 
+import importlib
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+
+try:
+    compiled: Any = importlib.import_module("npc_dask.stats.paper._triples")
+except ImportError:  # It was not built here, and NumPy does its work.
+    compiled = None
 
 Test = Callable[[np.ndarray], float]
 
@@ -46,7 +53,7 @@ TESTS: dict[str, Test] = {"triples": triples, "dagostino": dagostino, "normality
 
 
 def triples_statistic(values: np.ndarray) -> float:
-    """T/√var, in O(n² log n) time and O(n) memory."""
+    """T/√var, in about n² steps and O(n) memory."""
     n = len(values)
     by_sample, pair_squares = _triple_sums(_whole_numbers(values))
     total = int(by_sample.sum()) // 3
@@ -74,6 +81,10 @@ def _triple_sums(y: np.ndarray) -> tuple[np.ndarray, int]:
     midpoint, less C at the mirror image of each of the two in the other.
     """
     n = len(y)
+    if compiled is not None:
+        sums = np.zeros((2, n), dtype=np.int64)
+        compiled.sum_pairs(np.append(y, np.iinfo(np.int64).max), sums)
+        return sums[0] // 2, sum(sums[1].tolist())
     # The place of x among these is C(x) + n: one search counts a tie as half.
     place = np.sort(np.concatenate([y, y + 1])).searchsorted
     by_sample, pair_squares = np.zeros(n, dtype=np.int64), 0

@@ -5,13 +5,18 @@ the noise, so the two are found in turns. docs/accuracy.md has the reasoning.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence
+from npc_dask.records.spectrum import Evidence
+from npc_dask.records.tridiagonal import LARGE
+from npc_dask.stats.eigen import leverage
+from npc_dask.stats.rank import lost_to
 from npc_dask.stats.robust.edge import MIN_NOISE_VALUES, Edge, find_edge
 from npc_dask.stats.robust.noise import Noise, refit
 from npc_dask.stats.robust.screen import Screened, find_repeats, screen
+from npc_dask.stats.robust.whitened import Counted, Whitened
 
 # With this many samples, each weighs so little in a component that a few turns are enough.
 MANY_SAMPLES = 1500
@@ -21,106 +26,152 @@ MANY_SAMPLES = 1500
 class RobustFit:
     """The robust count, and what was learnt about the noise on the way."""
 
-    count: int = 0
-    clear: int = 0
-    """How many of those components lie above a wide gap in the spectrum."""
+    edge: Edge = field(default_factory=Edge)
+    """In the whitened spectrum."""
     strengths: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Each component's whitened eigenvalue over the largest that the noise would give."""
     noise: np.ndarray
     """Each sample's noise variance over the median; NaN for a sample that was set aside."""
-    spread: float = 0.0
-    """The standard deviation of the whitened noise eigenvalues over their mean."""
+    ceiling: float = np.nan
+    """The edge in the data's own units, for a sample of average noise."""
     lingering: float = 0.0
     """The correlation of neighbouring samples' noise, or 0 if none was found."""
+    rests_on_order: bool = False
+    """Whether the samples in another order might give another count."""
     original: np.ndarray
     """For each sample, the first one that it repeats or nearly repeats, else itself."""
     n_lone_features: int = 0
     """Features that would each be a component on their own, and were not counted."""
+    recounts: tuple[int, ...] = ()
+    """The counts in subsets of the samples. Empty where they would tell nothing."""
+
+    @property
+    def count(self) -> int:
+        return len(self.strengths)
 
 
-def robust_fit(evidence: Evidence) -> RobustFit:
-    """Count the components that stand above the noise."""
-    original = find_repeats(evidence.matrix)
-    levels = np.full(evidence.n_samples, np.nan)
-    start = screen(evidence, original)
+def robust_fit(
+    evidence: Evidence, *, filtered: bool = False, ordered: bool = True, recount: bool = True
+) -> RobustFit:
+    """Count the components that stand above the noise. Unless `ordered`, no noise lingers."""
+    n = evidence.n_samples
+    if filtered or lost_to(evidence).shape[1] > 0.6 * n:
+        return _even_fit(evidence)
+    original, levels = find_repeats(evidence.matrix), np.full(n, np.nan)
+    start = screen(evidence, original, ordered=ordered)
     if start is None:
         return RobustFit(noise=levels, original=original)
     data, noise, n_lone_features = start
-    edge, values, data, noise = _settle(data, noise)
+    best = _settle(data, noise, ordered=ordered)
+    if best.noise.order and best.rests_on_order and best.found.edge.count:
+        # Slow directions can be components, or noise that lingers long. Take the simpler model.
+        slow = _settle(data, noise, ordered=True, noise_first=True)
+        is_simpler = 0 < slow.noise.order < max(best.noise.order, 2)
+        if is_simpler and slow.misfit < 1.1 * best.misfit:
+            best = slow._replace(rests_on_order=True)
+    found, data, noise, rests_on_order = best
     levels[data.rows] = noise.levels / np.median(noise.levels)
-    clear = min(edge.clear, edge.count)
-    strengths = values[: edge.count] / edge.position
+    edge = found.edge
+    strengths = found.values[: edge.count] / edge.position
     if noise.cut_short:  # What the model could not follow would pass for faint components.
-        strengths = strengths[: max(clear, int(np.count_nonzero(strengths > 1.5)))]
-    count = len(strengths)
+        strengths = strengths[: max(edge.clear, int(np.count_nonzero(strengths > 1.5)))]
     return RobustFit(
-        count=count,
-        clear=clear,
+        edge=edge,
         strengths=strengths,
         noise=levels,
-        spread=float(values[count:].std() / values[count:].mean()),
+        ceiling=edge.position * float(noise.levels.mean()),
         lingering=noise.lingering,
+        rests_on_order=rests_on_order,
         original=original,
         n_lone_features=n_lone_features,
+        recounts=data.whitened(noise).recounts(found) if recount and found.may_move else (),
     )
 
 
-def _settle(data: Screened, noise: Noise) -> tuple[Edge, np.ndarray, Screened, Noise]:
-    """Count and refit the noise in turns. Returns the last of each, and what they rest on."""
+def _even_fit(evidence: Evidence) -> RobustFit:
+    """Where few directions are left, no sample has noise of its own to measure."""
+    n, spectrum = evidence.n_samples, evidence.spectrum
+    white = Whitened(evidence.matrix, lost_to(evidence), spectrum.rank, evidence.n_varying, 0)
+    found = white.count(spectrum.leading(_first_guess(evidence))[1])
+    return RobustFit(
+        edge=found.edge,
+        strengths=found.values[: found.edge.count] / found.edge.position,
+        noise=np.ones(n),
+        ceiling=found.edge.position,
+        original=np.arange(n),
+        recounts=white.recounts(found) if found.may_move else (),
+    )
+
+
+def _first_guess(evidence: Evidence) -> int:
+    dimension = max(evidence.n_samples, evidence.n_varying)
+    return find_edge(evidence.spectrum.values, dimension, 0).count
+
+
+class _Settled(NamedTuple):
+    found: Counted
+    data: Screened
+    noise: Noise
+    rests_on_order: bool
+
+    @property
+    def misfit(self) -> float:
+        return self.found.edge.spread / self.found.edge.least_spread
+
+
+def _settle(data: Screened, noise: Noise, *, ordered: bool, noise_first: bool = False) -> _Settled:
+    """Count and refit the noise in turns. With `noise_first`, the first fit hides no component."""
     many = len(data.rows) >= MANY_SAMPLES
-    turns, previous = 3 if many else 10, None
+    turns, previous = 3 + noise_first if many else 10, None
+    blind = None  # The last count before the noise was taken to linger.
+    guess = data.evidence.spectrum.leading(min(_first_guess(data.evidence), 32))[1][data.rows]
     for turn in range(turns):
-        n = len(data.rows)
-        dimension = max(n, data.evidence.n_varying)
-        values, vectors = data.decompose(noise)
-        top = values[::-1][: data.rank]
-        top = top[top > ZERO_EIGENVALUE / 10 * top.max(initial=0)]
-        fitted = (n - 1) * (noise.order + 1) if data.wide else len(top)
-        edge = find_edge(top, dimension, fitted)
-        if turn == turns - 1 or len(top) <= MIN_NOISE_VALUES:
+        white = data.whitened(noise)
+        found = white.count(noise.whiten(guess.copy()))
+        edge, n = found.edge, len(data.rows)
+        if turn == turns - 1 or len(found.values) <= MIN_NOISE_VALUES:
             break
-        # Only clear components are hidden from the fit: it would open a gap below doubtful ones.
-        split = len(values) - edge.clear
-        alone = _standing_alone(vectors, len(values), edge.count)
-        if turn == 0 and not many:
-            noise = _level_out(noise, values[:split], vectors[:, :split], top, dimension)
+        guess = noise.restore(found.vectors[:, : edge.possible].copy())
+        # A sample that carries much of a component by itself may be showing its noise.
+        alone = leverage(found.vectors[:, : edge.count]) > max(0.4, 4 * (edge.count + 1) / n)
+        if turn == 0 and n < LARGE:
+            noise = _level_out(noise, white, found)
         elif turn < turns // 2 and alone.any():
             data, noise, previous = data.only(~alone), Noise.independent(noise.levels[~alone]), None
+            guess = guess[~alone]
         else:
-            tail = top[edge.clear :]
-            spread = float(np.clip(tail.std() / tail.mean(), 1e-6, 1))
-            vectors = noise.restore(vectors)
-            vectors[:, :split] *= np.sqrt(values[:split] / values[:split].mean())
-            steps = 3 if many and edge.clear > n / 20 else 10
-            before = noise
-            noise = refit(noise, vectors[:, split:], vectors[:, :split], spread, steps)
-            if before.distance(noise) < spread * (0.5 if edge.count == previous else 0.1):
+            # What stands far above the noise is hidden from the fit, with or without a gap below
+            # it. Doubtful components stay in view, or the fit would open such a gap.
+            strong = 0 if noise_first and noise.order == 0 else edge.strong
+            hidden = noise.restore(np.hstack([found.vectors[:, :strong], white.lost]))
+            level, spread = found.noise_after(edge.strong)
+            before = noise.scaled(level * (white.rank - edge.strong) / (n - hidden.shape[1]))
+            steps = 3 if many and edge.strong > n / 20 else 10
+            refitted = refit(before, data, hidden, spread=spread, steps=steps, ordered=ordered)
+            if refitted.order and blind is None:
+                blind = found
+            is_steady = edge.count == previous or (n >= LARGE and found.has_wide_gap)
+            if before.distance(refitted) < spread * (0.5 if is_steady else 0.1):
                 break
-            previous = edge.count
-        del vectors
-    return edge, top, data, noise
+            noise, previous = refitted, edge.count
+        del white
+    is_firm = blind is None or (blind.has_wide_gap and blind.edge.count == edge.count)
+    return _Settled(found, data, noise, not is_firm)
 
 
-def _level_out(
-    noise: Noise, values: np.ndarray, vectors: np.ndarray, nonzero: np.ndarray, dimension: int
-) -> Noise:
+def _level_out(noise: Noise, white: Whitened, found: Counted) -> Noise:
     """Correct the first levels from the low end of the spectrum, which is noise at any count.
 
     They are too high for samples that weigh much in the components, and with many components
     that can hide the gap below them.
     """
-    width = np.sqrt(len(nonzero) / dimension)
-    lower_quartile = nonzero[-max(1, (len(nonzero) - len(vectors) + len(values)) // 4)]
+    values, squares = found.values[found.edge.clear :], found.vectors[:, found.edge.clear :] ** 2
+    width = np.sqrt(len(found.values) / white.dimension)
+    lower_quartile = values[-max(1, (len(values) - white.lost.shape[1]) // 4)]
     edge = lower_quartile * (1 + width) ** 2 / (1 - 0.8 * width + 0.1 * width**2)
     weights = (edge / np.maximum(values, edge)) ** 2
-    misfit = weights * (values / np.average(values, weights=weights) - 1)
-    squares = vectors**2
-    correction = squares @ misfit / np.maximum(squares @ weights, 0.05)
+    # With more samples than features, some directions are empty: their value is 0, their weight 1.
+    empty = np.maximum(1 - leverage(found.vectors) - leverage(white.lost), 0)
+    misfit = weights * (values * (weights.sum() + empty.sum()) / (values @ weights) - 1)
+    correction = (squares @ misfit - empty) / np.maximum(squares @ weights + empty, 0.05)
     return Noise.independent(noise.levels * (1 + np.clip(correction, -0.9, 9)))
-
-
-def _standing_alone(vectors: np.ndarray, n_values: int, count: int) -> np.ndarray:
-    """Samples that carry much of a component by themselves, which may be their noise."""
-    components = vectors[:, n_values - count : n_values]
-    leverage = np.einsum("ij,ij->i", components, components)
-    return leverage > max(0.4, 4 * (count + 1) / len(vectors))

@@ -1,14 +1,15 @@
 """A model of the noise across samples: each has its own level, and may echo those before it."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+
+from npc_dask.stats.eigen import BLOCK
 
 MAX_LAG = 8
 # A lag enters the model when its mean partial correlation is this many standard errors from 0.
 LAG_EVIDENCE = 4.5
-# Work on this many columns at a time, so that no temporary is as large as the matrix.
-BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,14 @@ class Noise:
         """Whether the noise may linger for longer than the model can follow."""
         return self.order == _lags(len(self.taps)) > 0
 
+    def scaled(self, factor: float) -> "Noise":
+        return Noise(self.taps / np.sqrt(factor), self.levels * factor, self.lingering)
+
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """Replace the columns by W @ columns."""
+        if self.order == 0:
+            columns *= self.taps
+            return columns
         for start in range(0, columns.shape[1], BLOCK):
             block = columns[:, start : start + BLOCK]
             white = self.taps[:, :1] * block
@@ -74,22 +81,32 @@ class Noise:
         )
 
 
-def refit(noise: Noise, hidden: np.ndarray, rest: np.ndarray, spread: float, steps: int) -> Noise:
-    """Fit the noise to ``rest @ rest.T`` by EM, with the span of `hidden` treated as unobserved.
+class Covariance(Protocol):
+    def bands(self, lags: int) -> np.ndarray:
+        """``bands[j, lag]`` is entry (j, j − lag)."""
+
+    def times(self, columns: np.ndarray) -> np.ndarray: ...
+
+
+def refit(
+    noise: Noise, data: Covariance, hidden: np.ndarray, *, spread: float, steps: int, ordered: bool
+) -> Noise:
+    """Fit the noise to the data's covariance by EM, with the span of `hidden` as unobserved.
 
     Components go into `hidden`, so that a smooth signal or a sorted group is not read as
     lingering noise. `spread`, the relative width of the noise spectrum, sets the accuracy needed.
+    Only `ordered` samples may echo one another.
     """
-    lags = _lags(len(rest))
-    observed = _bands(rest, rest, lags)
+    lags = _lags(len(hidden)) if ordered else 0
+    observed = data.bands(lags)
     for _ in range(steps):
         white = np.linalg.qr(noise.whiten(hidden.copy()))[0]
         dual = noise.transposed(white)
         basis = noise.restore(white)
-        # With P = I − basis dualᵀ, the expected covariance is P rest restᵀ Pᵀ + basis basisᵀ.
-        seen = rest.T @ dual
-        shift = rest @ seen - basis @ (seen.T @ seen + np.eye(basis.shape[1])) / 2
-        expected = observed - _bands(basis, shift, lags) - _bands(shift, basis, lags)
+        # With P = I − basis dualᵀ, the expected covariance is P data Pᵀ + basis basisᵀ.
+        seen = data.times(dual)
+        shift = seen - basis @ (dual.T @ seen + np.eye(basis.shape[1])) / 2
+        expected = observed - product_bands(basis, shift, lags) - product_bands(shift, basis, lags)
         noise, before = _autoregression(expected, negligible=spread / 10), noise
         if before.distance(noise) < spread / 50:
             break
@@ -100,7 +117,7 @@ def _lags(n: int) -> int:
     return min(MAX_LAG, n // 8)
 
 
-def _bands(left: np.ndarray, right: np.ndarray, lags: int) -> np.ndarray:
+def product_bands(left: np.ndarray, right: np.ndarray, lags: int) -> np.ndarray:
     """``bands[j, lag]`` is entry (j, j − lag) of left @ right.T."""
     n = len(left)
     bands = np.zeros((n, lags + 1))

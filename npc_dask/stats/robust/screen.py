@@ -5,12 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence
-from npc_dask.stats.robust.noise import BLOCK, Noise
+from npc_dask.records.tridiagonal import LARGE
+from npc_dask.stats.eigen import (
+    BLOCK,
+    basis_of,
+    inverse_of,
+    leverage,
+    project_out,
+    submatrix,
+    subtract_product,
+)
+from npc_dask.stats.rank import lost_to
+from npc_dask.stats.robust.noise import Noise, product_bands
+from npc_dask.stats.robust.whitened import Whitened
 
 # Near-repeats are this much closer, in squared distance, than nearest neighbours usually are.
 NEAR = 0.2
-# Above this size the eigenproblem's memory matters more than a second BLAS thread pool.
-IN_PLACE_FROM = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,34 +34,37 @@ class Screened:
     """The part of the loudest features that is taken out of the matrix, for those samples."""
     lost: np.ndarray
     """Directions that centring or regression removed, as columns. They hold no information."""
-    rank: int
     wide: bool
     """Whether the samples, not the features, bound the rank."""
 
     def only(self, kept: np.ndarray) -> "Screened":
-        return replace(self, rows=self.rows[kept], surplus=self.surplus[kept], lost=self.lost[kept])
+        lost = basis_of(self.lost[kept])
+        return replace(self, rows=self.rows[kept], surplus=self.surplus[kept], lost=lost)
 
-    def decompose(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenpairs of the whitened matrix, smallest first, with `lost` projected out.
+    def bands(self, lags: int) -> np.ndarray:
+        bands, rows = -product_bands(self.surplus, self.surplus, lags), self.rows
+        for lag in range(lags + 1):
+            bands[lag:, lag] += self.evidence.matrix[rows[lag:], rows[: len(rows) - lag]]
+        return bands
 
-        The last ``lost.shape[1]`` vectors span what was projected out, and have no value.
-        """
-        matrix = self.evidence.matrix[np.ix_(self.rows, self.rows)]
-        _subtract_product(matrix, self.surplus, self.surplus)
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        padded = np.zeros((columns.shape[1], self.evidence.n_samples))
+        padded[:, self.rows] = columns.T
+        product = (padded @ self.evidence.matrix).T[self.rows]
+        return product - self.surplus @ (self.surplus.T @ columns)
+
+    def whitened(self, noise: Noise) -> Whitened:
+        matrix = submatrix(self.evidence.matrix, self.rows)
+        subtract_product(matrix, self.surplus, self.surplus)
         noise.whiten(noise.whiten(matrix).T)
-        basis = np.linalg.qr(noise.whiten(self.lost.copy()))[0]
-        seen = matrix @ basis
-        # Lifting the lost directions above all others keeps them apart from true zeros.
-        lift = 2 * np.trace(matrix) * np.eye(basis.shape[1])
-        shift = seen - basis @ (basis.T @ seen + lift) / 2
-        _subtract_product(matrix, np.hstack([basis, shift]), np.hstack([shift, basis]))
-        if len(matrix) < IN_PLACE_FROM:
-            values, vectors = np.linalg.eigh(matrix)
-        else:
-            from scipy.linalg import eigh
-
-            values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
-        return np.maximum(values[: len(values) - basis.shape[1]], 0), vectors
+        lost = np.linalg.qr(noise.whiten(self.lost.copy()))[0]
+        return Whitened(
+            project_out(matrix, lost),
+            lost,
+            most=self.evidence.spectrum.rank,
+            n_features=self.evidence.n_varying,
+            fitted_share=noise.order + 1 if self.wide else None,
+        )
 
 
 def find_repeats(matrix: np.ndarray) -> np.ndarray:
@@ -79,89 +92,77 @@ def find_repeats(matrix: np.ndarray) -> np.ndarray:
     return np.argmax(close, axis=1)[original]
 
 
-def screen(evidence: Evidence, original: np.ndarray) -> tuple[Screened, Noise, int] | None:
+def screen(
+    evidence: Evidence, original: np.ndarray, *, ordered: bool
+) -> tuple[Screened, Noise, int] | None:
     """The screened data, first noise levels, and how many features are components on their own.
 
     All come from a ridge inverse of the matrix, in which strong components hardly show: it
     tells how much of a sample, or of a feature, the others cannot predict. None if too few
     samples or features are left to tell noise from signal.
     """
-    lengths = evidence.matrix.diagonal()
+    lengths, values = evidence.matrix.diagonal(), evidence.spectrum.values
     rows = np.flatnonzero(
         (original == np.arange(len(original))) & (lengths > ZERO_EIGENVALUE * lengths.max())
     )
-    if min(len(rows) - 1, evidence.spectrum.rank) < 4:
+    n, d, lost = len(rows), evidence.n_varying, basis_of(lost_to(evidence)[rows])
+    free = n - lost.shape[1]
+    rank = min(free, len(values))
+    if min(n - 1, rank) < 4:
         return None
-    n, d = len(rows), evidence.n_varying
-    lost = np.full((n, int(evidence.centered)), n**-0.5)
-    values, vectors = _spectrum_of(evidence, rows, lost)
-    rank = len(values)
-    if rank < 4:
-        return None
-    wide = d >= n and rank >= n / 2
-    if wide:
-        probes = np.random.default_rng(0).standard_normal((n, n - rank))
-        lost = np.linalg.qr(probes - vectors @ (vectors.T @ probes))[0]
+    wide = d > free and rank >= free / 2
 
     # In units of a typical noise eigenvalue, whatever the data's own units.
-    unit = values[rank * 3 // 4]
-    values, ridge = values / unit, n / d if wide else 1.0
-    if wide:
-        inverse = (vectors / (values + ridge)) @ vectors.T
-    else:
-        inverse = (vectors * (1 / (values + ridge) - 1 / ridge)) @ vectors.T
-        inverse[np.diag_indices(n)] += 1 / ridge
-        _subtract_product(inverse, lost, lost / ridge)
-    del vectors
+    unit = values[rank * 3 // 4] * n / evidence.n_samples
+    ridge = max(n / d if wide else 1.0, ZERO_EIGENVALUE * values[0] / unit)
+    condition = values[0] / (unit * ridge + (values[-1] if rank == free else 0))
+    matrix = project_out(submatrix(evidence.matrix, rows), lost)
+    matrix /= unit
+    subtract_product(matrix, -lost, lost)
+    matrix[np.diag_indices(n)] += ridge
+    if n >= LARGE and condition < 1e4:  # First guesses need few digits.
+        matrix = matrix.astype(np.float32)
+    inverse = inverse_of(matrix)
+    subtract_product(inverse, lost, lost / (1 + ridge))
 
     loudest = evidence.loudest[rows] if evidence.loudest.size else np.empty((n, 0))
     loudest = loudest / np.sqrt(evidence.n_features)
-    typical = np.sum(values / (values + ridge)) / max(d, rank + 1)
-    loudness = _loudness(loudest / np.sqrt(unit), inverse, typical)
-    surplus = loudest * np.sqrt(1 - 1 / np.maximum(loudness, 1))
+    typical = max(free - ridge * float(inverse.trace(dtype=float)), 1e-3) / max(d, rank + 1)
+    loudness = _loudness((loudest / np.sqrt(unit)).astype(inverse.dtype), inverse, typical)
+    surplus = loudest[:, loudness > 1] * np.sqrt(1 - 1 / loudness[loudness > 1])
     n_lone_features = int(np.count_nonzero(loudness > 4 * (1 + np.sqrt(d / n))))
 
-    visible = np.maximum(1 - np.einsum("ij,ij->i", lost, lost), 1e-3)
-    kept, precision = _without_twins(inverse, eligible=visible > 0.75)
+    visible = np.maximum(1 - leverage(lost), 1e-3)
+    kept, precision = _without_twins(inverse, eligible=visible > 0.75, ordered=ordered)
     levels = np.maximum(visible[kept] / precision - ridge, 1e-3 / precision) * unit
-    screened = Screened(evidence, rows, surplus, lost, rank, wide).only(kept)
+    screened = Screened(evidence, rows, surplus, lost, wide).only(kept)
     return screened, Noise.independent(levels), n_lone_features
-
-
-def _spectrum_of(
-    evidence: Evidence, rows: np.ndarray, lost: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The non-zero eigenpairs of these samples' matrix, largest first."""
-    if len(rows) == evidence.n_samples:
-        return evidence.spectrum.values, evidence.spectrum.vectors
-    subset = Screened(evidence, rows, np.empty((len(rows), 0)), lost, len(rows), wide=True)
-    values, vectors = subset.decompose(Noise.independent(np.ones(len(rows))))
-    nonzero = np.flatnonzero(values > ZERO_EIGENVALUE * evidence.spectrum.values[0])[::-1]
-    return values[nonzero], vectors[:, nonzero]
 
 
 def _loudness(columns: np.ndarray, inverse: np.ndarray, typical: float) -> np.ndarray:
     """What the other features cannot predict of each column, over that of a typical feature."""
-    leverage = np.clip(np.einsum("ij,ij->j", columns, inverse @ columns), 0, 1 - 1e-12)
-    return leverage / (1 - leverage) * (1 - typical) / typical
+    own = np.clip(np.einsum("ij,ij->j", columns, inverse @ columns, dtype=float), 0, 1 - 1e-12)
+    return own / (1 - own) * (1 - typical) / typical
 
 
-def _without_twins(inverse: np.ndarray, eligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Drop the second of two samples that share their noise with each other alone, as kin do.
+def _without_twins(
+    inverse: np.ndarray, eligible: np.ndarray, ordered: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the noisier of two samples that share their noise with each other alone, as kin do.
 
     Samples tied by a lost direction look alike for that reason, and are not `eligible`.
     Returns the samples kept and their diagonal of the inverse. Overwrites `inverse`.
     """
     index = np.arange(len(inverse))
-    precision = np.maximum(inverse.diagonal(), 1e-15 * inverse.diagonal().max())
+    precision = np.maximum(inverse.diagonal(), 1e-15 * inverse.diagonal().max(), dtype=float)
     partial = inverse
     partial /= -np.sqrt(precision)
     partial /= np.sqrt(precision)[:, None]
-    some = partial[:: 1 + len(index) // BLOCK]
+    some = partial[np.argsort(precision)[:: 1 + len(index) // BLOCK]]
     usual = np.median(some)
     chance = 1.4826 * np.median(np.abs(some - usual))
     # Lingering noise ties most neighbours together; pairs of replicates tie half at most.
-    lingers = np.quantile(partial.diagonal(1), 1 / 3) - usual > 3 * chance
+    lingers = ordered and np.quantile(partial.diagonal(1), 1 / 3) - usual > 3 * chance
 
     np.fill_diagonal(partial, usual)
     partner = partial.argmax(axis=1)
@@ -173,11 +174,7 @@ def _without_twins(inverse: np.ndarray, eligible: np.ndarray) -> tuple[np.ndarra
     twin &= twin[partner] & (partner[partner] == index)
     if lingers:
         twin &= np.abs(partner - index) > 1
+    place = np.argsort(np.argsort(-precision, kind="stable"))
     precision = np.where(twin, precision * np.maximum(1 - best**2, 1e-12), precision)
-    kept = ~(twin & (partner < index))
+    kept = ~(twin & (place[partner] < place))
     return kept, precision[kept]
-
-
-def _subtract_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for start in range(0, len(matrix), BLOCK):
-        matrix[start : start + BLOCK] -= left[start : start + BLOCK] @ right.T

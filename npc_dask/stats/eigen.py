@@ -1,0 +1,92 @@
+"""Linear algebra on symmetric matrices too large to copy freely or to decompose whole."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from npc_dask.records.tridiagonal import LARGE
+
+# Work on this many rows at a time, so that no temporary is as large as the matrix.
+BLOCK = 256
+
+
+def basis_of(columns: np.ndarray) -> np.ndarray:
+    """A basis of the columns' span, which may have fewer dimensions than there are columns."""
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, sizes > 1e-9 * sizes.max(initial=0)]
+
+
+def leverage(basis: np.ndarray) -> np.ndarray:
+    """The share of each sample that lies in the span of an orthonormal basis."""
+    return np.einsum("ij,ij->i", basis, basis)
+
+
+def submatrix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A copy of these rows and columns, which are in rising order."""
+    if len(rows) == len(matrix):
+        return matrix.copy()
+    part = np.empty((len(rows), len(rows)))
+    for start in range(0, len(rows), BLOCK):
+        part[start : start + BLOCK] = matrix[rows[start : start + BLOCK]].take(rows, axis=1)
+    return part
+
+
+def subtract_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for start in range(0, len(matrix) if left.size else 0, BLOCK):
+        matrix[start : start + BLOCK] -= left[start : start + BLOCK] @ right.T
+
+
+def project_out(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Remove the span of an orthonormal basis from both sides, in place."""
+    seen = matrix @ basis
+    shift = seen - basis @ (basis.T @ seen) / 2
+    subtract_product(matrix, np.hstack([basis, shift]), np.hstack([shift, basis]))
+    return matrix
+
+
+def inverse_of(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix, which may be overwritten."""
+    if len(matrix) < LARGE:
+        return np.linalg.inv(matrix)
+    from scipy.linalg import get_lapack_funcs
+
+    factor, invert = get_lapack_funcs(("potrf", "potri"), (matrix,))
+    inverse = invert(factor(matrix.T, clean=0, overwrite_a=1)[0], overwrite_c=1)[0].T
+    for start in range(0, len(inverse), BLOCK):  # LAPACK fills one triangle.
+        band, after = slice(start, start + BLOCK), slice(start + BLOCK, None)
+        inverse[band, band] = np.tril(inverse[band, band]) + np.tril(inverse[band, band], -1).T
+        inverse[band, after] = inverse[after, band].T
+    return inverse
+
+
+def leading_pairs(
+    times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, depth: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As many leading eigenpairs as `start` has columns, from `depth` block Lanczos steps.
+
+    `times` multiplies rows by the matrix. Values converge from below, the separated ones first.
+    """
+    n, width = start.shape
+    basis, seen = np.empty((2, depth * width, n))
+    block = start.T
+    for step in range(depth):
+        earlier, own = basis[: step * width], slice(step * width, (step + 1) * width)
+        for _ in range(2):  # A block that has converged is rounding error, and needs both.
+            block = np.linalg.qr((block - (block @ earlier.T) @ earlier).T)[0].T
+        basis[own] = block
+        block = seen[own] = times(basis[own])
+    values, mixtures = np.linalg.eigh(basis @ seen.T)
+    return values[::-1][:width], basis.T @ mixtures[:, ::-1][:, :width]
+
+
+def trace_of_cube(matrix: np.ndarray) -> float:
+    """The sum of the eigenvalues' cubes, at a sixth of the cost of one matrix product."""
+    half = len(matrix) // 2
+    if half < BLOCK:
+        return float(((matrix @ matrix) * matrix).sum(dtype=float))
+    first, second, between = matrix[:half, :half], matrix[half:, half:], matrix[:half, half:]
+    mixed = sum(
+        np.einsum("ij,ij->i", side @ side.T, own).sum(dtype=float)
+        for side, own in ((between, first), (between.T, second))
+    )
+    return trace_of_cube(first) + trace_of_cube(second) + 3 * float(mixed)
