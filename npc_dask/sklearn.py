@@ -10,6 +10,7 @@ import numpy as np
 
 import npc_dask
 from npc_dask.api.functions import MIN_SAMPLES, Test
+from npc_dask.api.reconstruction import loadings_and_levels
 from npc_dask.errors import InputError, require
 
 require("sklearn", "AutoPCA")
@@ -23,8 +24,8 @@ __all__ = ["AutoPCA"]
 class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Principal component analysis that keeps the components `npc_dask.estimate` counts.
 
-    The samples, at least 8, lie along the first axis. Dask, Zarr and xarray arrays may have more
-    than two dimensions and are read piece by piece; only the components are held in memory.
+    The samples, at least 8, lie along the first axis. Arrays may have more than two dimensions.
+    Those of Dask, Zarr and xarray are read piece by piece; only the components are held in memory.
 
     Parameters
     ----------
@@ -82,17 +83,13 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
             raise InputError(
                 f"min_components is {count:,}, and the data have rank {len(variances):,}: lower it."
             )
-        loadings = npc_dask.loadings(X, result, n_components=count, memory=self.memory).compute()
+        loadings, levels = loadings_and_levels(X, result, count, memory=self.memory)
         n, d = result.n_samples, math.prod(loadings.shape[1:])
         self.result_, self.loadings_ = result, loadings
         self.n_components_, self.n_samples_ = count, n
         self.components_ = np.nan_to_num(loadings.to_numpy()).reshape(count, d)
-        self.mean_ = loadings["mean"].to_numpy().ravel() * bool(self.center)
+        self.mean_ = levels.ravel()  # also of constant features, which scaling leaves out
         self.scale_ = np.nan_to_num(loadings["scale"].to_numpy().ravel(), nan=1)
-        if isinstance(X, np.ndarray):
-            # Scaling leaves constant features out, and inverse_transform should give them back.
-            left_out = np.isnan(self.mean_)
-            self.mean_[left_out] = np.fmax.reduce(X[:, left_out], axis=0)
         self.explained_variance_ = variances[:count]
         self.explained_variance_ratio_ = variances[:count] / variances.sum()
         self.singular_values_ = np.sqrt(variances[:count] * (n - 1))
@@ -140,8 +137,9 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
             raise InputError(f"min_components is {least}, above max_components ({most}): lower it.")
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
-        """scikit-learn's own checks would load a chunked array whole, so that goes past them."""
-        if not hasattr(type(X), "chunks"):
+        """scikit-learn's own checks would load a chunked array whole, and refuse a stack."""
+        is_stack = isinstance(X, np.ndarray) and X.ndim > 2
+        if not (is_stack or hasattr(type(X), "chunks")):
             return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
         if reset:
             self.n_features_in_ = math.prod(X.shape[1:])

@@ -1,4 +1,4 @@
-"""The lazy second pass: each feature's part in the components."""
+"""The lazy second pass: each feature's part in the components, and the data made of them."""
 
 from __future__ import annotations
 
@@ -9,22 +9,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from npc_dask.engine.kernels.blas import one_blas_thread
-from npc_dask.engine.kernels.floats import prepare
-from npc_dask.engine.kernels.panels import Buffer
+from npc_dask.engine.kernels.floats import Prepared, prepare
+from npc_dask.engine.kernels.panels import Buffer, Panel
+from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.running.columns import Held, Stage
 from npc_dask.engine.running.graph import Graph
 from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.tasks import Job, panels
+from npc_dask.sources.decoding import unpack
 from npc_dask.support.boxes import shape_of, within
 
 if TYPE_CHECKING:
     import dask.array as da
 
-EXTRA_ROWS = 2
+EXTRA_ROWS = 3
+_LEVEL, _MEAN, _SCALE = -3, -2, -1
 
 
 def directions(passes: Passes, combinations: np.ndarray) -> da.Array:
-    """``combinations @ X``, then a row of means and one of scales; NaN for features left out."""
+    """``combinations @ X``, then rows of levels, means and scales; NaN for features left out.
+
+    A level is what a feature is without any component. One that a filter left out has its mean.
+    """
     import dask.array as da
 
     job = passes.job(passes.route(0, output_per_feature=8 * (len(combinations) + EXTRA_ROWS)))
@@ -57,14 +63,55 @@ def _tile(
             if panel.values.size:
                 prepared = prepare(panel, job.preparation, buffer)
                 keep, factor = prepared.verdict.keep, prepared.verdict.factor
-                kept = (
-                    np.flatnonzero(keep)
-                    if panel.shown is None
-                    else np.flatnonzero(panel.shown)[keep]
-                )
-                flat = part.reshape(rows, -1)
+                shown = np.arange(len(keep)) if panel.shown is None else np.flatnonzero(panel.shown)
+                flat, kept = part.reshape(rows, -1), shown[keep]
+                flat[_LEVEL, shown] = _levels(panel, prepared, job.preparation)
                 flat[:-EXTRA_ROWS, kept] = combinations @ prepared.values
-                flat[-2, kept] = prepared.mean[keep]
-                flat[-1, kept] = 1 if factor is None else 1 / factor[keep]
+                flat[_MEAN, kept] = prepared.mean[keep]
+                flat[_SCALE, kept] = 1 if factor is None else 1 / factor[keep]
             result[(slice(None), *within(panel.box, box))] = part
     return result
+
+
+def _levels(panel: Panel, prepared: Prepared, preparation: Preparation) -> np.ndarray:
+    keep = prepared.verdict.keep
+    levels = np.where(keep, prepared.mean * preparation.center, prepared.mean)
+    # A feature without any value has a mean of 0, as one of zeros has.
+    unsure = np.flatnonzero(~keep & (prepared.mean == 0))
+    if len(unsure):
+        is_empty = np.isnan(unpack(panel.values[:, unsure], preparation.encoding)).all(axis=0)
+        levels[unsure[is_empty]] = np.nan
+    return levels
+
+
+def levels_of(factors: da.Array) -> da.Array:
+    return factors[_LEVEL]
+
+
+def rebuilt(factors: da.Array, scores: np.ndarray, preparation: Preparation, rows: int) -> da.Array:
+    """The data in its own units, so many samples to a block. `factors` is from `directions`."""
+    import dask.array as da
+
+    totals = np.ones(len(scores)) if preparation.totals is None else preparation.totals
+    by_sample = da.from_array(np.column_stack([scores, totals]), chunks=(rows, -1))
+    features = tuple(range(3, factors.ndim + 2))
+    return da.blockwise(
+        *(_rebuilt_block, (0, *features), by_sample, (0, 1), factors, (2, *features)),
+        transform=preparation.transform,
+        concatenate=True,
+        token="rebuilt",
+        meta=np.empty((0,) * factors.ndim),
+    )
+
+
+def _rebuilt_block(by_sample: np.ndarray, factors: np.ndarray, transform: str | None) -> np.ndarray:
+    flat = factors.reshape(len(factors), -1)
+    with one_blas_thread():
+        values = by_sample[:, :-1] @ flat[:-EXTRA_ROWS]
+    values *= flat[_SCALE]
+    values[:, np.isnan(flat[_SCALE])] = 0
+    values += flat[_LEVEL]
+    if transform == "log1p":
+        np.expm1(values, out=values)
+    values *= by_sample[:, -1:]
+    return values.reshape(len(values), *factors.shape[1:])
