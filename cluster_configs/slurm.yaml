@@ -5,12 +5,12 @@
 
 kind: slurm
 
-jobs: 4              # how many jobs to submit; the pass starts with the first that runs
+jobs: 4              # how many jobs to keep in the queue; the pass starts with the first that runs
 cores: 8             # for each job, not for each worker
 memory: 32GB         # for each job, shared out among its workers
 processes: 2         # workers in each job; leave it out for one a core
 walltime: "02:00:00"
-timeout: 1800        # seconds to wait in the queue for the first worker
+timeout: 1800        # seconds to wait in the queue without any worker
 
 # queue: normal                # the partition
 # account: my-project

@@ -9,6 +9,7 @@ from npc_dask.api.plan import Plan
 from npc_dask.clusters.workers import Workers, client_to_use
 from npc_dask.engine.planning import memory
 from npc_dask.engine.planning.schedule import count_tasks
+from npc_dask.engine.running.choosing import chooses
 from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.resources import default_budget, this_machine
 from npc_dask.errors import InputError
@@ -47,7 +48,7 @@ def passes_over(opened: Opened) -> Passes:
 def plan_of(passes: Passes) -> Plan:
     route, source = passes.route(), passes.source
     reader = source.data if isinstance(source.data, Reader) else None
-    count = 2 if passes.settings["normalize"] else 1
+    count = 1 + bool(passes.settings["normalize"]) + chooses(passes.settings)
     reads = route.tiling.tiles_per_column if route.strategy == "reread" else 1
     values = math.prod(source.shape) * (reader.overread if reader else 1)
     return Plan(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -134,17 +135,22 @@ def _batch(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _kubernetes(settings: dict[str, Any]) -> dict[str, Any]:
     from dask.utils import parse_bytes
+    from dask_kubernetes.operator import make_cluster_spec
 
     threads, memory = str(settings.pop("threads")), str(parse_bytes(settings.pop("memory")))
     size = {"cpu": threads, "memory": memory}
-    return {
-        "name": "npc-dask-{uuid}",
-        "n_workers": settings.pop("workers"),
-        "resources": {"requests": size, "limits": size},
-        "worker_command": ["dask", "worker", "--nthreads", threads, "--memory-limit", memory],
-        "shutdown_on_close": True,
-        "quiet": True,
+    spec = make_cluster_spec(
+        name=settings.pop("name", f"npc-dask-{uuid.uuid4().hex[:10]}"),
+        image=settings.pop("image"),
+        n_workers=settings.pop("workers"),
+        env=settings.pop("env", None),
+        resources={"requests": size, "limits": size},
+        worker_command=["dask", "worker", "--nthreads", threads, "--memory-limit", memory],
         # If this process is killed, the operator takes the idle cluster down.
-        "idle_timeout": 1800,
-        **settings,
-    }
+        idle_timeout=1800,
+    )
+    # The library asks for dask-scheduler, a command that distributed no longer installs.
+    arguments = spec["spec"]["scheduler"]["spec"]["containers"][0]["args"]
+    if arguments[0] == "dask-scheduler":
+        arguments[:1] = ["dask", "scheduler"]
+    return {"custom_cluster_spec": spec, "shutdown_on_close": True, "quiet": True, **settings}

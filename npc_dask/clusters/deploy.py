@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import logging
 import shutil
+import signal
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from npc_dask.clusters.batch import Batch, start_failure
 from npc_dask.clusters.cluster_file import ClusterFile
-from npc_dask.clusters.workers import wait_for_workers
+from npc_dask.clusters.workers import BATCHES, Workers
 from npc_dask.errors import InputError, NpcError, PathError, require
 
 if TYPE_CHECKING:
@@ -53,47 +56,40 @@ def started(file: ClusterFile, say: Callable[[str], None]) -> Iterator[Client]:
     try:
         cluster = make(**file.arguments(), **quiet)
     except Exception as error:
-        raise _failure(file, error) from None
-    try:
-        with Client(cluster) as client:
-            say(f"Dashboard: {cluster.dashboard_link}")
-            if "jobs" in file.settings:
-                _submit(cluster, file)
-            wait_for_workers(client, file.timeout)
+        raise start_failure(file, error) from None
+    batch = None
+    with ExitStack() as cleanup:
+        cleanup.callback(cluster.close)
+        client = cleanup.enter_context(Client(cluster))
+        say(f"Dashboard: {cluster.dashboard_link}")
+        try:
+            if file.kind in _SUBMIT:
+                batch = BATCHES[client] = Batch(cluster, client, file, say)
+                cleanup.callback(BATCHES.pop, client)
+                cleanup.enter_context(batch)
+            Workers(client).wait_for_one(file.timeout)
             yield client
-    finally:
-        # Having closed everything, Dask asserts that each job ran, which a refused one did not.
-        with suppress(AssertionError):
-            cluster.close()
+        except Exception:
+            if batch and batch.failure:  # the cause, of which the rest is the effect
+                raise batch.failure from None
+            raise
 
 
 def cluster_class(kind: str) -> Any:
     if kind == "kubernetes":
         return require("dask_kubernetes.operator", "A Kubernetes cluster").KubeCluster
     if kind in _SUBMIT:
-        return getattr(require("dask_jobqueue", "A batch cluster"), _SUBMIT[kind][0])
+        # As it loads, it makes Ctrl-C exit with the status of success.
+        handler = signal.getsignal(signal.SIGINT)
+        try:
+            return getattr(require("dask_jobqueue", "A batch cluster"), _SUBMIT[kind][0])
+        finally:
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, handler)
     from distributed import LocalCluster
 
     return LocalCluster
 
 
-def _submit(cluster: Any, file: ClusterFile) -> None:
-    async def submitted() -> None:
-        cluster.scale(jobs=file.settings["jobs"])
-        await cluster  # so that a refusal by the batch system is an error here, not a time-out
-
-    try:
-        cluster.sync(submitted)
-    except Exception as error:
-        raise _failure(file, error) from None
-
-
-def _failure(file: ClusterFile, error: Exception) -> NpcError:
-    return NpcError(
-        f"The {file.kind} cluster did not start ({_one_line(error)}): correct its file or its "
-        "environment."
-    )
-
-
 def _one_line(error: Exception) -> str:
-    return " ".join(str(error).rpartition("stderr:")[2].split()) or type(error).__name__
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,29 +1,39 @@
-"""Finding the client, and checking its cluster before a pass."""
+"""Finding the client, and checking its cluster before a pass, and watching it during one."""
 
 from __future__ import annotations
 
 import pkgutil
 import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from npc_dask.clusters.batch import Batch
+from npc_dask.clusters.watch import GONE, NO_WORKER, WORKER_WAIT, Watch, described
+from npc_dask.engine.planning import memory
 from npc_dask.engine.planning.route import Machine
+from npc_dask.engine.running.execute import TaskKilled
 from npc_dask.engine.running.resources import default_budget, scratch_room
+from npc_dask.engine.running.stalls import Stall
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Source
+from npc_dask.support.sizes import size_text
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
     import dask.array as da
     from distributed import Client, Future
 
-WORKER_WAIT = 600.0
-"""Seconds. A batch queue may take a while to start the first worker."""
+LOOK_EVERY = 3.0  # seconds
+SMALLEST_WORKER = 250_000_000
 
-
-SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
+BATCHES: dict[Client, Batch] = {}
+"""The batch jobs behind the clients that the command has started."""
 
 
 @dataclass
@@ -32,51 +42,86 @@ class Workers:
 
     def check(self, source: Source) -> None:
         """Find out before the pass whether the workers can do it."""
-        wait_for_workers(self.client, WORKER_WAIT)
-        check_versions(self.client)
-        if isinstance(source.data, Reader):
-            check_access(self.client, source.data, source.name)
+        with self._scheduler():
+            for address, worker in self.wait_for_one().items():
+                if 0 < (limit := worker["memory_limit"] or 0) < SMALLEST_WORKER:
+                    raise InputError(
+                        f"Worker {address} has a memory limit of {size_text(limit)}, "
+                        "which Python and its libraries would nearly fill: give each worker "
+                        f"{size_text(2 * SMALLEST_WORKER)} or more."
+                    )
+            self._check_versions()
+            if isinstance(source.data, Reader):
+                self._check_access(source.data, source.name)
 
     def machine(self, budget: int | None, scratch: str | None) -> Machine:
         """The workers, each taken to be as tight as the one with the least memory a thread."""
-        rooms = self.client.run(scratch_room, scratch)
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        sizes = [
-            (
-                worker["nthreads"],
-                budget
-                or int(SHARE_OF_WORKER_LIMIT * (worker["memory_limit"] or 0))
-                or default_budget(),
-            )
-            for worker in workers
-        ]
-        threads, tightest = min(sizes, key=lambda size: size[1] / size[0])
-        return Machine(threads, tightest, min(rooms.values()), len(sizes))
+        rooms: list[int] = []
+        with self._scheduler():
+            while not rooms:
+                workers = self.wait_for_one()
+                for answer in self._ask(scratch_room, scratch).values():
+                    if isinstance(answer, Exception):
+                        raise answer
+                    rooms.append(answer)
+        machines = []
+        for worker in workers.values():
+            limit = worker["memory_limit"]
+            spare = memory.worker_budget(limit, worker["metrics"]["memory"]) if limit else None
+            allowed = min(filter(None, (budget, spare)), default=0) or default_budget()
+            cause = limit if allowed == spare else None
+            machines.append(Machine(worker["nthreads"], allowed, min(rooms), len(workers), cause))
+        return min(machines, key=lambda one: one.budget / one.threads)
+
+    def wait_for_one(self, patience: float | None = None) -> dict[str, Any]:
+        """The workers by address, once there is any."""
+        batch, stall = BATCHES.get(self.client), Stall()
+        with self._scheduler():
+            while not (workers := described(self.client, stall)):
+                if batch:  # which says why it takes long, and knows when to give up
+                    batch.is_awaited = True
+                elif workers is not None:
+                    stall.goes_on(*NO_WORKER, patience or WORKER_WAIT)
+                time.sleep(0.1)
+        if batch:
+            batch.is_awaited = False
+        return workers
 
     def result_of(self, future: Future) -> Any:
-        """Wait for a task as long as there are workers, or hope of any."""
-        from concurrent.futures import CancelledError
-
+        """Wait for a task as long as there is a sign of life, or hope of one."""
         from distributed import KilledWorker
 
+        batch = BATCHES.get(self.client)
+        watch = Watch(self.client, has_batch=batch is not None)
+        transfer = 10.0  # seconds; doubled until it is enough, since its worker may be lost too
         while True:
+            with self._scheduler():
+                if not _ends_within(future, LOOK_EVERY):
+                    watch.look()
+                    continue
             try:
-                try:
-                    return future.result(timeout=10)
-                except TimeoutError:
-                    if future.status == "error":  # the task's own time-out
-                        raise
-                wait_for_workers(self.client, WORKER_WAIT)
+                result = future.result(timeout=transfer)
             except KilledWorker:
-                raise NpcError(
-                    "Several workers died on the same task, most likely for lack of memory: lower "
-                    "memory=, or give the workers more."
+                raise TaskKilled(
+                    "Several workers died on the same task: if their logs speak of memory, lower "
+                    "memory= or give them more, and otherwise run again."
                 ) from None
             except CancelledError:
+                raise NpcError(GONE) from None
+            except OSError as error:
+                if future.status != "error":
+                    if isinstance(error, TimeoutError):
+                        transfer *= 2
+                        watch.look()
+                        continue
+                    raise NpcError(GONE) from None
                 raise NpcError(
-                    "The scheduler is gone, or cancelled the job: run again, and with checkpoint= "
-                    "nothing that was finished is lost."
-                ) from None
+                    f"A worker failed ({error.strerror or type(error).__name__}): check its disk "
+                    "and its log, and run again."
+                ) from error
+            if batch:
+                batch.fruitless = 0
+            return result
 
     def fetched(self, persisted: da.Array) -> da.Array:
         """A persisted array as one that local threads fetch block by block."""
@@ -91,6 +136,71 @@ class Workers:
         name = f"fetch-{persisted.name}"
         meta = np.empty((0,) * persisted.ndim, persisted.dtype)
         return da.map_blocks(fetch, chunks=persisted.chunks, name=name, meta=meta)
+
+    @contextmanager
+    def _scheduler(self) -> Iterator[None]:
+        """Dask has many ways of saying that the scheduler is not there."""
+        try:
+            yield
+        except NpcError:
+            raise
+        except Exception as error:
+            if isinstance(error, OSError | CancelledError) or self.client.status != "running":
+                raise NpcError(GONE) from None
+            raise
+
+    def _ask(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        """Each worker's answer or error. A worker that is lost meanwhile is no fault."""
+        answers = self._awaited(lambda: self.client.run(function, *args, on_error="return"))
+        return {
+            address: answer
+            for address, answer in answers.items()
+            if isinstance(answer, NpcError) or not isinstance(answer, OSError)
+        }
+
+    def _awaited(self, ask: Callable[[], Any]) -> Any:
+        import asyncio
+
+        async def asked() -> Any:
+            answer, stall = asyncio.ensure_future(ask()), Stall()
+            try:
+                while not (await asyncio.wait([answer], timeout=LOOK_EVERY))[0]:
+                    awaited = "every worker to answer the first check"
+                    stall.goes_on(awaited, "restart the one that hangs", WORKER_WAIT)
+                return answer.result()
+            finally:
+                answer.cancel()
+
+        return self.client.sync(asked)
+
+    def _check_versions(self) -> None:
+        """The scheduler unpickles the graph, so it needs this package as the workers do."""
+        # A function of the standard library, which any of them can run.
+        question = (pkgutil.resolve_name, "npc_dask.version:__version__")
+        versions = {f"Worker {at}": found for at, found in self._ask(*question).items()}
+        try:
+            versions["The scheduler"] = self.client.run_on_scheduler(*question)
+        except ImportError as error:
+            versions["The scheduler"] = error
+        for who, found in versions.items():
+            if found != __version__:
+                has = f"npc-dask {found}" if isinstance(found, str) else "no npc-dask"
+                raise NpcError(f"{who} has {has}: install version {__version__} there, as here.")
+
+    def _check_access(self, reader: Reader, name: str) -> None:
+        import cloudpickle
+
+        try:
+            # Sent as bytes, so that a library that a worker lacks fails inside the check.
+            parcel = cloudpickle.dumps(reader)
+        except Exception:
+            raise InputError(f"{name} cannot be sent to workers: pass its path instead.") from None
+        for worker, fault in self._ask(_fault_in, parcel).items():
+            if isinstance(fault, str):
+                raise InputError(
+                    f"Worker {worker} cannot read {name} ({fault}): put the data where every "
+                    "worker sees it at this path, and install the same libraries there."
+                )
 
 
 def client_to_use(given: Any) -> Client | None:
@@ -116,47 +226,11 @@ def client_to_use(given: Any) -> Client | None:
         return None
 
 
-def wait_for_workers(client: Client, seconds: float) -> None:
-    try:
-        client.wait_for_workers(1, timeout=seconds)
-    except TimeoutError:
-        raise NpcError(
-            f"No worker joined the cluster within {seconds:g} seconds: look at the workers' logs "
-            "or the queue, or wait longer."
-        ) from None
-
-
-def check_versions(client: Client) -> None:
-    """The scheduler unpickles the graph, so it needs this package as the workers do."""
-    # A function of the standard library, which any of them can run.
-    question = (pkgutil.resolve_name, "npc_dask.version:__version__")
-    versions = {
-        f"Worker {at}": found for at, found in client.run(*question, on_error="return").items()
-    }
-    try:
-        versions["The scheduler"] = client.run_on_scheduler(*question)
-    except ImportError as error:
-        versions["The scheduler"] = error
-    for who, found in versions.items():
-        if found != __version__ and not isinstance(found, OSError):  # a lost worker is no fault
-            has = f"npc-dask {found}" if isinstance(found, str) else "no npc-dask"
-            raise NpcError(f"{who} has {has}: install version {__version__} there, as here.")
-
-
-def check_access(client: Client, reader: Reader, name: str) -> None:
-    import cloudpickle
-
-    try:
-        # Sent as bytes, so that a library that a worker lacks fails inside the check.
-        parcel = cloudpickle.dumps(reader)
-    except Exception:
-        raise InputError(f"{name} cannot be sent to workers: pass its path instead.") from None
-    for worker, fault in client.run(_fault_in, parcel, on_error="ignore").items():
-        if fault:
-            raise InputError(
-                f"Worker {worker} cannot read {name} ({fault}): put the data where every worker "
-                "sees it at this path, and install the same libraries there."
-            )
+def _ends_within(future: Future, seconds: float) -> bool:
+    if not future.done():
+        with suppress(TimeoutError):
+            future.exception(timeout=seconds)
+    return future.done()
 
 
 def _fault_in(parcel: bytes) -> str | None:

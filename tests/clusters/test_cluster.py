@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -18,8 +19,10 @@ from distributed import Client, LocalCluster
 
 import npc_dask
 from npc_dask import NpcError
+from npc_dask.clusters import watch
 from npc_dask.clusters import workers as checks
-from npc_dask.engine.running import execute
+from npc_dask.engine.planning import route
+from npc_dask.engine.running import exchange, execute, stalls
 from tests.processes import NPC_DASK, SlowStore, running, wait_until
 from tests.reference import assert_close, assert_is_gram_of, spiked, write_zarr
 
@@ -88,6 +91,98 @@ def test_one_image_a_chunk(client, tmp_path, chunks, lazy, strategy):
     assert_close(npc_dask.project(data, loadings, client=client), result.to_dataset().scores[:, :1])
 
 
+def test_images_that_a_worker_loses_are_read_again_and_all_are_freed(client, tmp_path, monkeypatch):
+    x = np.random.default_rng(0).integers(0, 256, (8, 600, 600), dtype=np.uint8)
+    path = write_zarr(tmp_path / "x", x, (1, 600, 600), compressors=None)
+    monkeypatch.setattr(route, "TILE_BYTES", 2**18)
+    assert npc_dask.plan(path, client=client).strategy == "shuffle"
+
+    def lose_once():
+        read = exchange.Spread.read
+
+        def lost(*_):
+            exchange.Spread.read = read
+            raise exchange.RowsLost
+
+        exchange.Spread.read = lost
+
+    client.run(lose_once)
+    assert_is_gram_of(npc_dask.compute_gram(path, client=client, scratch=tmp_path / "s"), x)
+
+    def has_scratch():
+        return any(
+            str(tmp_path / "s") in str(fd.resolve()) for fd in Path("/proc/self/fd").glob("*")
+        )
+
+    wait_until(lambda: not any(client.run(has_scratch).values()))
+
+
+def test_a_full_disk_on_a_worker_gets_a_sentence(client, tmp_path, monkeypatch):
+    path = write_zarr(tmp_path / "x", np.ones((8, 600, 600), np.uint8), (1, 600, 600))
+    monkeypatch.setattr(route, "TILE_BYTES", 2**18)
+    room = resource.getrlimit(resource.RLIMIT_FSIZE)
+    client.run(resource.setrlimit, resource.RLIMIT_FSIZE, (10**6, room[1]))
+    try:
+        with pytest.raises(NpcError, match=r"Scratch space in .* failed .*: make room there"):
+            npc_dask.compute_gram(path, client=client)
+    finally:
+        client.run(resource.setrlimit, resource.RLIMIT_FSIZE, room)
+
+
+def test_paused_workers_are_named_as_the_cause(client, store, monkeypatch, caplog):
+    def pause_above(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    for module, name in ((checks, "LOOK_EVERY"), (stalls, "FIRST_WORD"), (watch, "PAUSE_WAIT")):
+        monkeypatch.setattr(module, name, 1.5 if module is watch else 0.7)
+    client.run(pause_above, 0.01)
+    try:
+        wait_until(
+            lambda: (
+                set(client.run(lambda dask_worker: dask_worker.status.name).values()) == {"paused"}
+            )
+        )
+        with pytest.raises(NpcError, match=r"no progress .* worker tcp.*, which has paused with"):
+            npc_dask.compute_gram(store, client=client)
+    finally:
+        client.run(pause_above, 0.8)
+    assert "No progress for" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("130MB", "limit of 130 MB, which Python"), ("300MB", "has 40 MB to spare: give each worker")],
+)
+def test_a_worker_that_is_too_small_is_refused(tmp_path, limit, message):
+    zarr.create_array(tmp_path / "x", shape=(1500, 10**5), chunks=(1500, 1000), dtype="float32")
+    ballast = np.ones(25_000_000)  # this process is the worker, and must fill the usual 200 MB
+    size = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": limit, "processes": False}
+    with (
+        LocalCluster(**size, **LOOPBACK) as cluster,
+        Client(cluster),
+        pytest.raises(NpcError, match=message),
+    ):
+        npc_dask.compute_gram(tmp_path / "x")
+    del ballast
+
+
+def test_deaths_are_borne_only_while_sums_get_finished():
+    def outcome(step):
+        attempts = []
+
+        def attempt():
+            attempts.append(1)
+            if len(attempts) < 10:
+                raise execute.TaskKilled
+            return "done"
+
+        return execute.persevere(attempt, lambda: step * len(attempts))
+
+    assert outcome(1) == "done"
+    with pytest.raises(NpcError, match="8 workers died in turn"):
+        outcome(0)
+
+
 def test_a_mistake_in_the_data_keeps_its_sentence(client):
     x = X[:, :100].copy()
     x[3, 50] = np.inf
@@ -116,14 +211,19 @@ def worker_of(scheduler_file):
         yield worker
 
 
-@pytest.fixture(scope="module")
-def scheduler_file(tmp_path_factory):
+@contextmanager
+def scheduler_at(file):
     """A scheduler and a worker, started as an administrator would."""
-    file = tmp_path_factory.mktemp("scheduler") / "scheduler.json"
     options = ["--host=127.0.0.1", "--port=0", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
     command = [sys.executable, "-m", "dask", "scheduler", *options, f"--scheduler-file={file}"]
-    with running(command), worker_of(file):
+    with running(command) as scheduler, worker_of(file):
         wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        yield scheduler
+
+
+@pytest.fixture(scope="module")
+def scheduler_file(tmp_path_factory):
+    with scheduler_at(file := tmp_path_factory.mktemp("scheduler") / "scheduler.json"):
         yield file
 
 
@@ -178,6 +278,22 @@ def test_a_killed_client_resumes_elsewhere(scheduler_file, store, tmp_path, on_c
     assert sorted(chunk for _, chunk in SlowStore.reads(tmp_path / "second")) == [
         *range(finished, 32)
     ]
+
+
+def test_a_dead_scheduler_gets_one_sentence(tmp_path):
+    zarr.create_array(tmp_path / "x", shape=(20, 10**9), chunks=(20, 10**5), dtype="int8")
+    file, folder = tmp_path / "scheduler.json", tmp_path / "checkpoint"
+    command = [*NPC_DASK, "gram", tmp_path / "x", "-o", tmp_path / "g.zarr", "--checkpoint", folder]
+    with (
+        scheduler_at(file) as scheduler,
+        running([*command, "--scheduler", file], stderr=subprocess.PIPE, text=True) as process,
+    ):
+        wait_until((folder / "gram-part-0.npz").exists)
+        scheduler.kill()
+        message = process.communicate(timeout=100)[1]
+    assert process.returncode == 2
+    assert message.startswith("Error: The scheduler is gone")
+    assert message.count("\n") == 1
 
 
 def test_ctrl_c_stops_promptly_and_says_how_to_resume(tmp_path):

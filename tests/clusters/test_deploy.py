@@ -1,20 +1,29 @@
-"""Cluster files: each is loaded by its library, and the batch ones run their real job scripts."""
+"""Cluster files: each is loaded by its library, and its commands are run on loopback."""
 
 import inspect
 import json
 import os
+import re
 import shlex
 import subprocess
+import sys
+import urllib.request
+from importlib.metadata import metadata
+from pathlib import Path
 
 import psutil
 import pytest
 import yaml
+from distributed import Client
+from packaging.requirements import Requirement
 
+import npc_dask
 from npc_dask import NpcError
 from npc_dask.clusters.cluster_file import KINDS, read_cluster_file
 from npc_dask.clusters.deploy import cluster_class, started
-from tests.processes import NPC_DASK, ROOT, wait_until
-from tests.reference import spiked, write_zarr
+from npc_dask.clusters.queues import pbs_states
+from tests.processes import NPC_DASK, ROOT, free_port, running, wait_until
+from tests.reference import assert_is_gram_of, spiked, write_zarr
 
 CONFIGS = ROOT / "cluster_configs"
 
@@ -48,18 +57,41 @@ def test_the_local_cluster_listens_on_loopback_and_is_shut_down():
     wait_until(lambda: not any(worker.is_running() for worker in workers))
 
 
-def test_the_kubernetes_file_makes_the_operators_spec():
-    from dask_kubernetes.operator import make_cluster_spec
-
+def test_the_kubernetes_specs_commands_make_a_cluster(monkeypatch):
     arguments = read_cluster_file(CONFIGS / "kubernetes.yaml").arguments()
     assert set(arguments) <= set(inspect.signature(cluster_class("kubernetes").__init__).parameters)
-    in_spec = inspect.signature(make_cluster_spec).parameters
-    spec = make_cluster_spec(**{key: value for key, value in arguments.items() if key in in_spec})
-    worker = spec["spec"]["worker"]
-    container = worker["spec"]["containers"][0]
-    assert worker["replicas"] == 8
-    assert container["resources"]["limits"] == {"cpu": "4", "memory": "8000000000"}
-    assert container["args"][:4] == ["dask", "worker", "--nthreads", "4"]
+    spec = arguments["custom_cluster_spec"]["spec"]
+    scheduler, worker = (spec[role]["spec"]["containers"][0] for role in ("scheduler", "worker"))
+    assert spec["worker"]["replicas"] == 8
+    assert worker["resources"]["limits"] == {"cpu": "4", "memory": "8000000000"}
+
+    def on_loopback(container, *more):
+        """The pod's command from this environment, with only its addresses changed."""
+        program, *words = container["args"]
+        here = {"0.0.0.0": "127.0.0.1", "8788": "127.0.0.1:0", "$(DASK_WORKER_NAME)": "pod"}
+        return running(
+            [Path(sys.executable).with_name(program), *(here.get(w, w) for w in words), *more]
+        )
+
+    port, status = free_port(), f"127.0.0.1:{free_port()}"
+    monkeypatch.setenv("DASK_SCHEDULER_ADDRESS", f"tcp://127.0.0.1:{port}")  # as the operator does
+    with (
+        on_loopback(scheduler, f"--port={port}", f"--dashboard-address={status}"),
+        on_loopback(worker, "--host=127.0.0.1"),
+        Client(f"tcp://127.0.0.1:{port}", timeout=120, set_as_default=False) as client,
+    ):
+        x = spiked(12, (3000,))
+        assert_is_gram_of(npc_dask.compute_gram(x, client=client), x)
+        probe = scheduler["readinessProbe"]["httpGet"]["path"]
+        with urllib.request.urlopen(f"http://{status}{probe}") as answer:
+            assert answer.status == 200
+
+
+def test_the_image_pins_versions_that_the_package_takes():
+    pins = dict(re.findall(r"ARG (\w+)_VERSION=(\S+)", (CONFIGS / "Dockerfile").read_text()))
+    needs = [Requirement(text) for text in metadata("npc-dask").get_all("Requires-Dist")]
+    taken = {need.name: need.specifier for need in needs if need.marker is None}
+    assert all(pins[name.upper()] in taken[name] for name in ("dask", "numpy", "zarr"))
 
 
 @pytest.mark.parametrize("kind", ["slurm", "pbs"])
@@ -85,19 +117,14 @@ def test_a_batch_file_with_every_setting_makes_a_job_script(tmp_path, kind):
 
 
 @pytest.fixture
-def batch_system(tmp_path, monkeypatch):
-    """Stand-ins for the submit and cancel commands. A job is a process here, and its id the pid."""
+def pbs(tmp_path, monkeypatch):
+    """Stand-ins, since Debian has no PBS. A job is a process, and its id the pid."""
     folder = tmp_path / "bin"
     folder.mkdir()
 
-    def install(submit_body):
+    def install(**bodies):
         cancel = f'echo "$1" >> {tmp_path}/cancelled; kill -- "-$1"'
-        for name, body in (
-            ("sbatch", submit_body),
-            ("qsub", submit_body),
-            ("scancel", cancel),
-            ("qdel", cancel),
-        ):
+        for name, body in {"qdel": cancel, "qstat": "exit 1", **bodies}.items():
             (folder / name).write_text(f"#!/bin/bash\nset -m\n{body}\n")
             (folder / name).chmod(0o755)
 
@@ -105,44 +132,33 @@ def batch_system(tmp_path, monkeypatch):
     return install
 
 
-def estimate_with(tmp_path, kind, **changes):
-    store = write_zarr(tmp_path / "x.zarr", spiked(40, (8000,)), (40, 1000))
-    small = {"jobs": 1, "cores": 1, "processes": 1, "memory": "1GB", "host": "127.0.0.1"}
-    file = edited(tmp_path, kind, **small | changes)
-    command = [*NPC_DASK, "estimate", store, "--cluster", file, "--json", "--method=robust"]
-    return subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=200)
-
-
-@pytest.mark.parametrize("kind", ["slurm", "pbs"])
-def test_a_batch_cluster_end_to_end(tmp_path, batch_system, kind):
+def test_a_pbs_cluster_end_to_end(tmp_path, pbs):
     # The worker is told to keep its status page on loopback too.
     script = "sed 's/--nthreads/--host 127.0.0.1 --dashboard-address 127.0.0.1:0 &/' \"$1\""
-    batch_system(
-        f'bash -c "$({script})" > {tmp_path}/job.log 2>&1 &\necho $! | tee {tmp_path}/submitted'
-    )
-    outcome = estimate_with(tmp_path, kind)
+    pbs(qsub=f'bash -c "$({script})" > {tmp_path}/log 2>&1 &\necho $! | tee {tmp_path}/submitted')
+    store = write_zarr(tmp_path / "x.zarr", spiked(40, (8000,)), (40, 1000))
+    file = edited(tmp_path, "pbs", jobs=1, cores=1, processes=1, memory="1GB", host="127.0.0.1")
+    command = [*NPC_DASK, "estimate", store, "--cluster", file, "--json", "--method=robust"]
+    outcome = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=200)
     assert outcome.returncode == 0, outcome.stderr
     assert json.loads(outcome.stdout)["n_components"] == 2
-    assert outcome.stderr.startswith("Dashboard: http://127.0.0.1:")
     assert (tmp_path / "cancelled").read_text() == (tmp_path / "submitted").read_text()
 
 
-def test_a_job_that_stays_queued_times_out_and_is_cancelled(tmp_path, batch_system):
-    batch_system(f"sleep 100 > /dev/null 2>&1 &\necho $! | tee {tmp_path}/submitted")
-    outcome = estimate_with(tmp_path, "slurm", timeout=1)
-    assert outcome.returncode == 2
-    assert outcome.stderr.splitlines()[1].startswith(
-        "Error: No worker joined the cluster within 1 s"
+def test_the_states_of_pbs_jobs(pbs):
+    pbs(
+        qstat="""printf 'Job Id: 7.head\\n    job_state = Q\\n'
+        printf '    comment = Not Running: Insuffi\\n\\tcient ncpus\\n\\n'
+        printf 'Job Id: 8.head\\n    job_state = R\\n'
+        echo 'qstat: 19.head Job has finished, use -x or -H' >&2; exit 35"""
     )
-    assert (tmp_path / "cancelled").read_text() == (tmp_path / "submitted").read_text()
-
-
-def test_a_refused_job_gives_the_batch_systems_reason(tmp_path, batch_system):
-    batch_system("echo 'sbatch: invalid partition' >&2; exit 1")
-    outcome = estimate_with(tmp_path, "slurm")
-    assert outcome.returncode == 2
-    assert "invalid partition" in outcome.stderr
-    assert "Traceback" not in outcome.stderr
+    states = pbs_states(["7", "8", "9", "19"])
+    assert {job: state.phase for job, state in states.items()} == {
+        "7": "pending",
+        "8": "running",
+        "19": "ended",
+    }
+    assert states["7"].detail == "Not Running: Insufficient ncpus"
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,10 @@ SLACK = 1.1  # the allocator keeps some of what is freed
 PANEL_BYTES_PER_VALUE = 30  # float64 and float32 copies, gap masks, and the kept columns
 BYTES_PER_CHUNK_IN_FLIGHT = 4_000
 LARGEST_KEPT = 2**25  # glibc returns a larger block to the system when it is freed
+LARGE_MATRIX = 2**26  # from here, starting and keeping a sum costs more than a short task saves
+SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
+PAUSING_SHARE = 0.8  # and where they stop working
+WORKER_ITSELF = 200_000_000  # a worker with its libraries loaded
 STATISTICS_MATRICES = 7
 
 
@@ -33,14 +37,22 @@ class Demand:
     """Bytes of a result that grows with the tile, as loadings do."""
     held: int = 0
     """Bytes of masks and weights."""
+    is_saved: bool = False
+    """Whether sums go to a checkpoint or a client, and so must be finished as the pass goes."""
 
     @property
     def matrix_bytes(self) -> int:
         return 8 * self.n * (self.n + 2 * LOUDEST)
 
+    @property
+    def has_large_sums(self) -> bool:
+        return bool(self.matrices) and self.matrix_bytes > LARGE_MATRIX
+
 
 def window(demand: Demand, threads: int) -> int:
     """How many tasks may have started and not yet been added to the total."""
+    if demand.has_large_sums:
+        return threads
     return threads + (threads if demand.matrix_bytes <= 2**24 else 1)
 
 
@@ -53,6 +65,8 @@ def peak(
     rows_per_read: int,
     chunks_per_read: int,
     held_columns: int = 0,
+    is_fetched: bool = False,
+    is_dealt: bool = False,
 ) -> int:
     """Each thread reads or multiplies; the sums that wait and the total come on top."""
     n, features = demand.n, math.prod(tiling.piece)
@@ -70,17 +84,28 @@ def peak(
     # Beside the sums: a product and its float32 form, and the integers' own sum.
     scratch_matrices = 1.5 + demand.is_integer if demand.matrices else 0
     multiplying = (
-        tile
+        tile * (1 + 3 * is_fetched)  # its parts as they arrive, and those that others fetch
         + n * min(width, features) * (PANEL_BYTES_PER_VALUE + 2 * demand.itemsize)
         + (demand.matrices + scratch_matrices) * demand.matrix_bytes
         + 2 * demand.output_per_feature * features
     )
     # Besides those that wait: the total, and a checkpoint's share of it.
-    sums = (window(demand, threads) - threads + 2) * demand.matrices * demand.matrix_bytes
+    idle = 0 if is_dealt else window(demand, threads) - threads + 1 + demand.is_saved
+    sums = idle * demand.matrices * demand.matrix_bytes
     busy = readers * reading + min(threads, tiling.n_tiles) * multiplying
     if demand.scatters_memory and read <= LARGEST_KEPT:
         busy += (threads + 2) * read
     return FIXED + demand.held + int(SLACK * (busy + sums + held_columns * n * sample_of_column))
+
+
+def worker_budget(limit: int, resident: int) -> int:
+    """What a pass may hold on a worker without making it spill or pause."""
+    spare = PAUSING_SHARE * limit - min(resident, WORKER_ITSELF)
+    return int(min(SHARE_OF_WORKER_LIMIT * limit, spare))
+
+
+def worker_limit_for(budget: int) -> float:
+    return max(budget / SHARE_OF_WORKER_LIMIT, (budget + WORKER_ITSELF) / PAUSING_SHARE)
 
 
 def statistics_peak(n: int) -> int:

@@ -24,7 +24,7 @@ STRATEGIES = {
     "direct": "each task reads all samples for its own features",
     "hold": "chunks are read once into memory, then cut by features",
     "stage": "chunks are read once and regrouped by features in scratch space",
-    "shuffle": "chunks are read once and regrouped by Dask's P2P rechunk",
+    "shuffle": "chunks are read once onto the workers' disks, and fetched from there by features",
     "reread": "chunks are read more than once, for want of scratch space",
 }
 
@@ -41,6 +41,8 @@ class Machine:
     scratch_free: int
     workers: int = 0
     """0 for the threads of this process."""
+    worker_limit: int | None = None
+    """The workers' own memory limit, where it is that which sets the budget."""
 
 
 @dataclass(frozen=True)
@@ -67,13 +69,16 @@ class Route:
     window: int
     stages_alone: bool
     """Whether each task stages its own columns, as it can when there are plenty."""
+    has_large_sums: bool
+    is_dealt: bool
+    """Whether the tiles are dealt out in turn to one task a thread, which then has the only sum."""
     peak: int
     scratch: int
 
     @property
     def shares_columns(self) -> bool:
         """Whether a column is a node of the graph, which several tasks take their tiles from."""
-        return self.strategy in ("hold", "stage") and not self.stages_alone
+        return self.strategy in ("hold", "stage", "shuffle") and not self.stages_alone
 
 
 def panel_width(n: int) -> int:
@@ -102,6 +107,12 @@ def choose_route(
         )
     need = min(with_room or [route.peak for route in refused])
     cure = "use fewer samples" if 8 * demand.matrix_bytes > need else "store it in smaller chunks"
+    if machine.worker_limit:
+        raise InputError(
+            f"This job needs a memory budget of {size_text(need)} on each worker, and a worker "
+            f"with a limit of {size_text(machine.worker_limit)} has {size_text(machine.budget)} "
+            f"to spare: give each worker {size_text(memory.worker_limit_for(need))}, or {cure}."
+        )
     raise InputError(
         f"This job needs a memory budget of {size_text(need)}{where}, and has "
         f"{size_text(machine.budget)}: raise memory= to that, or {cure}."
@@ -210,6 +221,8 @@ class _Planner:
             * self.feature_bytes
             // max(1, self.machine.workers),
         }
+        is_read_directly = strategy == "direct" and not self.layout.is_dask
+        is_dealt = is_read_directly and demand.has_large_sums and not demand.is_saved
         peak = memory.peak(
             demand,
             tiling,
@@ -218,6 +231,8 @@ class _Planner:
             rows_per_read=batch * self.chunk_rows,
             chunks_per_read=min(batch, len(self.rows)) * chunks_across,
             held_columns=held,
+            is_fetched=strategy == "shuffle",
+            is_dealt=is_dealt,
         )
         return Route(
             n=self.n,
@@ -231,6 +246,8 @@ class _Planner:
             is_remote=bool(self.machine.workers),
             window=memory.window(demand, threads),
             stages_alone=alone,
+            has_large_sums=demand.has_large_sums,
+            is_dealt=is_dealt,
             peak=peak,
             scratch=scratch.get(strategy, 0),
         )

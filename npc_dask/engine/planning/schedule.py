@@ -26,7 +26,10 @@ def sections(tiling: Tiling) -> list[range]:
 def split_into_tasks(route: Route, todo: Sequence[range], is_dask: bool) -> list[range]:
     """Stretches of tiles, in order. They shrink towards the end, so that threads end together."""
     tiling = route.tiling
-    if route.strategy == "shuffle" or (is_dask and route.strategy == "direct"):
+    if route.is_dealt:
+        count = min(route.threads, tiling.n_tiles)
+        return [range(first, tiling.n_tiles, count) for first in range(count)]
+    if is_dask and route.strategy == "direct":
         # Such a task holds all of its blocks from its start.
         return [range(tile, tile + 1) for stretch in todo for tile in stretch]
     if route.shares_columns:
@@ -38,7 +41,8 @@ def split_into_tasks(route: Route, todo: Sequence[range], is_dask: bool) -> list
     usual = min(worthwhile, left // max(FEWEST_TASKS, 8 * route.all_threads))
     # Sending a sum takes about as long as multiplying some dozens of features for each sample.
     worth_sending = min(64 * route.n // math.prod(tiling.piece), left // (4 * route.all_threads))
-    least = max(1, -(-left // MOST_TASKS), worth_sending if route.is_remote else 0)
+    is_costly = route.is_remote or route.has_large_sums
+    least = max(1, -(-left // MOST_TASKS), worth_sending * is_costly)
     tasks = []
     for stretch in todo:
         start = stretch.start
@@ -53,6 +57,6 @@ def split_into_tasks(route: Route, todo: Sequence[range], is_dask: bool) -> list
 def count_tasks(route: Route, is_dask: bool) -> int:
     """Those that read or multiply, without the small ones that add their sums."""
     count = len(split_into_tasks(route, sections(route.tiling), is_dask))
-    if route.shares_columns or route.strategy == "shuffle":
+    if route.shares_columns:
         count += route.tiling.n_columns * len(route.row_starts)
     return count

@@ -71,6 +71,9 @@ class Tiling:
     def by_column(self, indices: range) -> Iterator[tuple[int, range]]:
         """Split a stretch of tiles where it passes from one column to the next."""
         count = self.tiles_per_column
+        if indices.step > 1:
+            yield from ((tile // count, range(tile, tile + 1)) for tile in indices)
+            return
         for column in range(indices.start // count, -(-indices.stop // count)):
             first, last = column * count, (column + 1) * count
             yield column, range(max(indices.start, first), min(indices.stop, last))

@@ -1,16 +1,20 @@
 """Finished partial sums on the client's disk, so that a rerun continues from them.
 
 The tiles are divided into at most eight sections. Each has one file, which holds the sum of the
-section's first so many tiles and is replaced whole as that number grows.
+section's first so many tiles and is replaced whole as that number grows. Each file is
+right by itself, so runs that share a folder need no lock.
 """
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import time
+import uuid
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,10 +25,11 @@ from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.route import Cuts, Route
 from npc_dask.engine.planning.schedule import sections
 from npc_dask.errors import InputError
+from npc_dask.sources.stamps import Stamps
 from npc_dask.support.boxes import Box
 
-FORMAT_VERSION = 1
-STAMPS_PER_SECTION = 32
+FORMAT_VERSION = 2
+ABANDONED = 3600  # seconds after which a draft is taken for a killed run's
 SHARE_OF_TIME = 0.05  # spent on writing, at most
 FREE_WRITE = 0.02  # seconds; a write this quick happens every time
 
@@ -33,29 +38,51 @@ FREE_WRITE = 0.02  # seconds; a write this quick happens every time
 class _Part:
     section: int
     stop: int
-    sums: Sums = field(default_factory=Sums)
+    digest_from: int
+    """The section's first tile, unless version 1 finished some."""
+    digest: int = 0
+    """Of the data behind the tiles from there to `stop`."""
     stamps: dict[str, int] = field(default_factory=dict)
-    """Checksums of some finished tiles' stamps, by tile."""
+    """What version 1 kept instead: checksums for some tiles."""
+    sums: Sums = field(default_factory=Sums)
 
 
 class Checkpoint:
-    """One pass's parts. `identity` names the data and the options, in values fit for JSON."""
+    """One pass's parts. `identity` names the job and `inputs` this pass's, in values for JSON.
+
+    `stamps` were taken before anything was read. A Dask array has none.
+    """
 
     def __init__(
-        self, folder: str, kernel: str, identity: Mapping[str, Any], stamp: Callable[[Box], str]
+        self,
+        folder: str,
+        kernel: str,
+        identity: Mapping[str, Any],
+        inputs: Mapping[str, Any],
+        stamps: Stamps | None,
+        in_memory: bool,
     ) -> None:
-        self.folder, self.kernel, self.stamp = Path(folder).expanduser(), kernel, stamp
-        self.identity = json.loads(json.dumps(identity))
+        self.folder, self.kernel = Path(folder).expanduser(), kernel
+        self.identity, self.inputs = json.loads(json.dumps(identity)), inputs
+        self.stamps, self.in_memory = stamps, in_memory
+        self.draft = self.folder / f".{kernel}-draft-{uuid.uuid4().hex}"
+        self.starts: dict[int, int] = {}
+        """Where this run took up each section."""
+        self.doubt: str | None = None
         self.headers: dict[int, dict[str, Any]] = {}
         self.cuts: Cuts | None = None
         self.part: _Part | None = None
         self.unsaved, self.next_save = False, 0.0
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._draft().touch()
-            self._draft().unlink()
+            self.draft.touch()
+            self.draft.unlink()
         except OSError as error:
             raise self._unwritable(error) from error
+        for draft in self.folder.glob(f".{kernel}-draft*"):
+            with suppress(OSError):
+                if draft.stat().st_mtime < time.time() - ABANDONED:
+                    draft.unlink()
         for path in sorted(self.folder.glob("*-part-?.npz")):
             self._admit(path)
 
@@ -65,10 +92,10 @@ class Checkpoint:
         total, todo = Sums(), []
         for section, tiles in enumerate(self.sections):
             part = self._load(section)
-            for tile, stamp in part.stamps.items():
-                if self._stamp_of(int(tile)) != stamp:
-                    raise self._refusal("the data has been changed since it was written")
+            if part.stop > tiles.start:
+                self._verify(part)
             total.add(part.sums)
+            self.starts[section] = part.stop
             if part.stop < tiles.stop:
                 todo.append(range(part.stop, tiles.stop))
         return total, todo
@@ -76,14 +103,14 @@ class Checkpoint:
     def record(self, tiles: range, sums: Sums) -> None:
         section = next(i for i, stretch in enumerate(self.sections) if tiles.start in stretch)
         # Taken out while it is inconsistent, so that Ctrl-C cannot get it saved half added.
-        part, self.part = self.part or self._load(section), None
-        if (part.section, part.stop) != (section, tiles.start):
-            raise self._refusal("another run is writing to it")
+        part, self.part = self.part, None
+        if tiles.start == self.starts[section]:
+            part = self._load(section)
+        if part is None or part.stop != tiles.start:
+            return  # another run has replaced the file that this one would have continued
         part.sums.add(sums)
         part.stop = tiles.stop
-        every = -(-len(self.sections[section]) // STAMPS_PER_SECTION)
-        for tile in tiles[(self.sections[section].start - tiles.start) % every :: every]:
-            part.stamps[str(tile)] = self._stamp_of(tile)
+        part.digest = (part.digest + self._digest(tiles)) % 2**64
         self.part, self.unsaved = part, True
         is_complete = part.stop == self.sections[section].stop
         if is_complete or time.monotonic() >= self.next_save:
@@ -100,25 +127,28 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "kernel": self.kernel,
             "identity": self.identity,
+            "inputs": self.inputs,
             "cuts": self.route.cuts,
             "section": part.section,
             "stop": part.stop,
+            "digest_from": part.digest_from,
+            "digest": part.digest,
             "stamps": part.stamps,
             "arrays": sorted(part.sums.arrays),
         }
         arrays: dict[str, Any] = {"header": np.array(json.dumps(header).encode())}
         arrays |= part.sums.arrays
         try:
-            with self._draft().open("wb") as file:
+            with self.draft.open("wb") as file:
                 np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            self._draft().replace(self._path(part.section))
+            self.draft.replace(self._path(part.section))
         except OSError as error:
             self.part = None
             raise self._unwritable(error) from error
         finally:
-            self._draft().unlink(missing_ok=True)
+            self.draft.unlink(missing_ok=True)
         spent = time.monotonic() - began
         self.unsaved = False
         self.next_save = began + (spent / SHARE_OF_TIME if spent > FREE_WRITE else 0)
@@ -132,19 +162,22 @@ class Checkpoint:
             return
         if version > FORMAT_VERSION:
             raise self._refusal("a newer release of npc-dask wrote it")
-        stored = header["identity"]
-        differences = [
-            f"{key} was {stored.get(key)!r} and is now {self.identity.get(key)!r}"
-            for key in stored | self.identity
-            if stored.get(key) != self.identity.get(key)
-        ]
-        if differences:
-            raise self._refusal(", and ".join(differences[:3]))
+        self._compare(header["identity"], self.identity)
         if header["kernel"] == self.kernel and path == self._path(header["section"]):
+            self._compare(header.get("inputs", self.inputs), self.inputs)
             group, piece = map(tuple, header["cuts"])
             self.cuts = self.cuts or (group, piece)
             if self.cuts == (group, piece):
                 self.headers[header["section"]] = header
+
+    def _compare(self, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+        differences = [
+            f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
+            for key in {**stored, **now}
+            if stored.get(key) != now.get(key)
+        ]
+        if differences:
+            raise self._refusal(", and ".join(differences[:3]))
 
     def _load(self, section: int) -> _Part:
         if section in self.headers:
@@ -154,20 +187,58 @@ class Checkpoint:
                     header = json.loads(file["header"].item())
                     arrays = {name: file[name] for name in file.files if name != "header"}
                 if header == self.headers[section] and sorted(arrays) == header["arrays"]:
-                    return _Part(section, header["stop"], Sums(arrays), header["stamps"])
+                    stop = header["stop"]
+                    covered = header.get("digest_from", stop), header.get("digest", 0)
+                    return _Part(section, stop, *covered, header["stamps"], Sums(arrays))
             except Exception:
                 del self.headers[section]
-        return _Part(section, self.sections[section].start)
+        start = self.sections[section].start
+        return _Part(section, start, start)
 
-    def _stamp_of(self, tile: int) -> int:
+    def _verify(self, part: _Part) -> None:
+        is_same = part.digest == self._digest(range(part.digest_from, part.stop)) and all(
+            self._stamp_of_version_1(int(tile)) == stamp for tile, stamp in part.stamps.items()
+        )
+        if not is_same:
+            raise self._refusal("the data has been changed since it was written")
+        if self.stamps is None:
+            blind = "a Dask array is known by its name alone"
+        elif self.stamps.unchecked:
+            blind = f"{next(iter(self.stamps.unchecked))} does not tell when it was written"
+        elif part.stamps:
+            blind = "the release that wrote it noted only some of the chunks"
+        else:
+            return
+        self.doubt = (
+            f"Sums from the checkpoint in {self.folder} were used, and cannot be checked against "
+            f"the data, because {blind}: if the data has changed since, delete that folder and "
+            "run again."
+        )
+
+    def _digest(self, tiles: range) -> int:
+        """A sum with a term for each tile, so that it is the same however they were grouped."""
+        if self.stamps is None:
+            return 0
+        tiling, total = self.route.tiling, 0
+        for column, stretch in tiling.by_column(tiles):
+            # A column's tiles share its files, but values in memory are stamped by content.
+            terms = [(tiling.column(column), len(stretch))]
+            for box, count in [(b, 1) for b in tiling.tiles(stretch)] if self.in_memory else terms:
+                text = f"{[part.start for part in box]}{self.stamps.of(self._with_samples(box))}"
+                total += count * int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
+        return total % 2**64
+
+    def _stamp_of_version_1(self, tile: int) -> int:
         box = self.route.tiling.tile(tile)
-        return 0 if box is None else zlib.crc32(self.stamp(box).encode())
+        if box is None or self.stamps is None:
+            return 0
+        return zlib.crc32(self.stamps.of_version_1(self._with_samples(box)).encode())
+
+    def _with_samples(self, features: Box) -> Box:
+        return (slice(0, self.route.n), *features)
 
     def _path(self, section: int) -> Path:
         return self.folder / f"{self.kernel}-part-{section}.npz"
-
-    def _draft(self) -> Path:
-        return self.folder / f".{self.kernel}-draft"
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(

@@ -10,13 +10,18 @@ import threading
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import unmasked
 from npc_dask.support.boxes import Box, shape_of, within
+
+
+class Column(Protocol):
+    def read(self, features: Box) -> np.ndarray:
+        """All samples of a tile."""
 
 
 class Held:
@@ -84,9 +89,15 @@ class Stage:
             )
             self._move(part, offset + rows.start * row_bytes, writing=True)
 
-    def read(self, features: Box) -> np.ndarray:
-        tile = np.empty((self.n, *shape_of(features)), self.dtype)
-        self._move(tile, self.places[_corner(features)][1], writing=False)
+    def read(self, features: Box, rows: Sequence[slice] = ()) -> np.ndarray:
+        """A tile, or only these rows of it, one after another."""
+        _, offset, row_bytes = self.places[_corner(features)]
+        parts, at = rows or [slice(0, self.n)], 0
+        tile = np.empty((sum(shape_of(tuple(parts))), *shape_of(features)), self.dtype)
+        for part in parts:
+            count = part.stop - part.start
+            self._move(tile[at : at + count], offset + part.start * row_bytes, writing=False)
+            at += count
         return tile
 
     def _move(self, array: np.ndarray, offset: int, writing: bool) -> None:

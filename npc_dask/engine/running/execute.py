@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, Protocol
 
-import dask.config
-import dask.local
 from dask.task_spec import Task, TaskRef
 
-from npc_dask.engine.kernels.blas import one_blas_thread
 from npc_dask.engine.kernels.kernel import Kernel
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.schedule import sections, split_into_tasks
 from npc_dask.engine.running.checkpoint import Checkpoint
+from npc_dask.engine.running.exchange import RowsLost
 from npc_dask.engine.running.graph import Graph
 from npc_dask.engine.running.tasks import Job, add_tiles, first, merge
+from npc_dask.engine.running.threads import run_on_threads
 from npc_dask.errors import NpcError
 
 if TYPE_CHECKING:
@@ -29,9 +26,15 @@ if TYPE_CHECKING:
 
 MOST_SUMS_FETCHED = 128
 FAN_IN = 4
+MOST_DEATHS = 8  # of workers under a pass, with no sum finished in between
+DEATHS_A_TASK = 4  # after which Dask gives a task up
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
+
+
+class TaskKilled(NpcError):
+    """Dask gave up a task, because the workers that had it died one after another."""
 
 
 class Cluster(Protocol):
@@ -56,12 +59,15 @@ def execute(
     ledger = _Ledger(job, total, sum(map(len, todo)), checkpoint, progress)
     if todo:
         tasks = split_into_tasks(job.route, todo, is_dask=array is not None)
-        graph = Graph(job, array)
         try:
             if cluster is None:
-                _run_locally(graph, kernel, tasks, ledger)
+                _run_locally(Graph(job, array), kernel, tasks, ledger)
             else:
-                _run_on_cluster(graph, kernel, tasks, ledger, cluster)
+                groups = _groups(tasks, sections(tiling))
+                persevere(
+                    lambda: _run_on_cluster(Graph(job, array), kernel, groups, ledger, cluster),
+                    lambda: ledger.next,
+                )
         finally:
             if checkpoint:
                 checkpoint.flush()
@@ -71,6 +77,24 @@ def execute(
             "distributed.Client for that, or unset the scheduler."
         )
     return ledger.total
+
+
+def persevere(attempt: Callable[[], Any], progress: Callable[[], int] = int) -> Any:
+    """Try again when workers die, as batch jobs do, for as long as `progress` changes."""
+    deaths = 0
+    while True:
+        before = progress()
+        try:
+            return attempt()
+        except (RowsLost, TaskKilled) as error:
+            deaths *= progress() == before
+            deaths += DEATHS_A_TASK if isinstance(error, TaskKilled) else 1
+            if deaths >= MOST_DEATHS:
+                raise NpcError(
+                    f"{deaths} workers died in turn before any more of the pass was finished: if "
+                    "their logs speak of memory, lower memory= or give them more, and if they "
+                    "ran out of time, let them live longer."
+                ) from None
 
 
 class _Ledger:
@@ -85,13 +109,14 @@ class _Ledger:
         self.control, self.todo, self.next = job.control, todo, 0
         self.early: dict[int, tuple[range, Sums]] = {}
         self.loudness: dict[int, float] = {}
-        self.staged = self.done
         self.staging_share = 0.0
+        self.is_remote, self.todo_at_start, self.walked = job.route.is_remote, todo, 0
+        self.staged = self.done
         progress(self.done)
 
     @property
     def done(self) -> float:
-        return 1 - self.todo / self.n_tiles
+        return 1 - min(self.todo, self.todo_at_start - self.walked) / self.n_tiles
 
     def add(self, index: int, tiles: range, sums: Sums) -> None:
         """Take the `index`th sum, from any thread. It waits here for those before it."""
@@ -99,16 +124,23 @@ class _Ledger:
             self.early[index] = tiles, sums
             while self.next in self.early:
                 tiles, sums = self.early.pop(self.next)
-                self.total.add(sums)
-                self.loudness[self.next] = self.total.loudness_to_beat()
                 if self.checkpoint:
                     self.checkpoint.record(tiles, sums)
+                if self.total.arrays or self.is_remote:
+                    self.total.add(sums)
+                else:  # a copy would be one more n × n matrix
+                    self.total = sums
+                self.loudness[self.next] = self.total.loudness_to_beat()
                 self.next, self.todo = self.next + 1, self.todo - len(tiles)
             self._report()
 
     def loudness_after(self, index: int, *_added: object) -> float:
         """Spares later tasks the work of keeping features that are too quiet to matter."""
         return self.loudness.get(index, 0.0)
+
+    def count_tile(self) -> None:
+        self.walked += 1
+        self._report()
 
     def count_staged(self, values: int) -> None:
         self.staging_share = 0.4
@@ -132,33 +164,20 @@ def _run_locally(
         sums = Task(None, add_tiles, graph.shared, kernel, tiles, column, *gate)
         done = graph.add("multiply", index, ledger.add, index, tiles, sums)
         added.append(graph.add("added", index, ledger.loudness_after, index, done, *added[-1:]))
-    control.on_load = ledger.count_staged
-    with one_blas_thread(), ThreadPoolExecutor(route.threads, "npc-dask") as pool:
-        # Dask starts the task that became ready last, which would leave the oldest holding up
-        # the gates. Handed over as they become ready, they start in order.
-        at_once = route.threads + (route.window if graph.blocks is None else 0)
-        try:
-            _local_scheduler(pool, at_once)(graph.nodes, [added[-1].key])
-        finally:
-            control.stopped = True
-            pool.shutdown(cancel_futures=True)
-            for stage in list(control.stages):
-                stage.close()
-
-
-def _local_scheduler(pool: ThreadPoolExecutor, at_once: int) -> Callable[..., Any]:
-    configured = dask.config.get("scheduler", None)
-    if callable(configured):
-        return configured
-    if configured in ("sync", "synchronous", "single-threaded"):
-        return dask.local.get_sync
-    return functools.partial(dask.local.get_async, pool.submit, at_once, chunksize=1)
+    control.on_load, control.on_tile = ledger.count_staged, ledger.count_tile
+    # Dask starts the task that became ready last, which would leave the oldest holding up the
+    # gates. Handed over as they become ready, they start in order.
+    run_on_threads(graph, [added[-1].key], ahead=route.window if graph.blocks is None else 0)
 
 
 def _run_on_cluster(
-    graph: Graph, kernel: type[Kernel], tasks: Sequence[range], ledger: _Ledger, cluster: Cluster
+    graph: Graph,
+    kernel: type[Kernel],
+    groups: Sequence[Sequence[range]],
+    ledger: _Ledger,
+    cluster: Cluster,
 ) -> None:
-    groups = _groups(tasks, sections(graph.job.route.tiling))
+    groups = groups[ledger.next :]
     keys = []
     order: list[TaskRef] = []
     for index, group in enumerate(groups):
@@ -186,7 +205,7 @@ def _run_on_cluster(
     waiting = deque(futures)
     del futures
     try:
-        for index, group in enumerate(groups):
+        for index, group in enumerate(groups, ledger.next):
             sums = cluster.result_of(waiting[0])
             ledger.add(index, range(group[0].start, group[-1].stop), sums)
             waiting.popleft().release()

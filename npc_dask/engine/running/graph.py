@@ -12,7 +12,8 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from npc_dask.engine.running.columns import Held
-from npc_dask.engine.running.tasks import Job, first, load, open_stage, write_stage
+from npc_dask.engine.running.exchange import Spread
+from npc_dask.engine.running.tasks import Job, first, load, open_stage, write_own_stage, write_stage
 from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
@@ -28,9 +29,6 @@ class Graph:
         self.nodes: dict[Any, Any] = {key: DataNode(key, job)}
         self.shared = TaskRef(key)
         self.columns: dict[int, TaskRef] = {}
-        if job.route.strategy == "shuffle":
-            array = self._read_by_chunk() if array is None else array
-            array = array.rechunk((-1, *job.route.tiling.tile_lengths()), method="p2p")
         self.blocks = None if array is None else _Blocks(array, self.nodes)
 
     def add(self, name: str, index: Any, function: Callable[..., Any], *args: Any) -> TaskRef:
@@ -71,6 +69,15 @@ class Graph:
             return self.add(
                 "hold", column, Held, n, self.job.dtype, [box for box, _ in blocks], *loaded
             )
+        if self.job.route.strategy == "shuffle":
+            key = self.shared.key
+            written = [
+                self.add(
+                    "stage", (column, i), write_own_stage, self.shared, key, column, box[0], block
+                )
+                for i, (box, block) in enumerate(blocks)
+            ]
+            return self.add("staged", column, Spread.of, key, column, self.job.dtype, *written)
         tiles = range(column * tiling.tiles_per_column, (column + 1) * tiling.tiles_per_column)
         # An array's blocks cannot be made to wait, so neither may the file that takes them.
         gate = gate if self.blocks is None else ()
@@ -80,21 +87,6 @@ class Graph:
             for i, (box, block) in enumerate(blocks)
         ]
         return self.add("staged", column, first, stage, *written)
-
-    def _read_by_chunk(self) -> da.Array:
-        import dask.array as da
-
-        job, tiling = self.job, self.job.route.tiling
-        grid = [len(starts) for starts in tiling.starts]
-        for column, place in enumerate(np.ndindex(*grid)):
-            for i, rows in enumerate(job.batches):
-                self.add("read", (i, *place), load, self.shared, (rows, *tiling.column(column)))
-        edges = zip(
-            (job.route.row_starts, *tiling.starts), (job.preparation.n, *tiling.shape), strict=True
-        )
-        chunks = tuple(tuple(np.diff([*starts, size]).tolist()) for starts, size in edges)
-        nodes, self.nodes = self.nodes, {self.shared.key: self.nodes[self.shared.key]}
-        return da.Array(nodes, self.name("read"), chunks, dtype=job.dtype)
 
 
 class _Blocks:

@@ -7,13 +7,16 @@ import numpy as np
 
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.sources.base import Reader, Source, content_stamp
-from npc_dask.support.boxes import Box
+from npc_dask.sources.decoding import ANY_VALUE
 
 
 def identity_of(
     source: Source, chunks: object, preparation: Preparation, settings: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Long values stand as checksums. `chunks` are those that the pass reads by."""
+    """Of the whole job. Long values stand as checksums; `chunks` are those that it reads by.
+
+    None equals absence, so an option that defaults to None leaves older checkpoints valid.
+    """
     digests = {
         "the checksum of the sample labels": np.array(preparation.labels),
         "the checksum of the mask": preparation.mask,
@@ -28,6 +31,7 @@ def identity_of(
             source.encoding.scale,
             source.encoding.offset,
             *source.encoding.missing,
+            *[repr(source.encoding.valid)] * (source.encoding.valid != ANY_VALUE),
         ],
         "the Dask array's name": None if isinstance(source.data, Reader) else source.data.name,
         **settings,
@@ -40,8 +44,13 @@ def identity_of(
     }
 
 
-def stamp_of(source: Source, features: Box) -> str:
-    """Text that changes when these features' values do."""
-    if not isinstance(source.data, Reader):
-        return ""
-    return source.data.stamp((slice(0, source.shape[0]), *features))
+def inputs_of(preparation: Preparation) -> dict[str, str | None]:
+    """Of one pass: the arrays that it is given, which may come from an earlier pass."""
+    totals, removed = preparation.totals, preparation.removed
+    # Computed values are rounded, since their last bits may differ between machines.
+    arrays = {
+        "the checksum of the chosen features": preparation.mask,
+        "the checksum of the library sizes": None if totals is None else totals.astype(np.float32),
+        "the checksum of the covariates": None if removed is None else removed.round(7) + 0.0,
+    }
+    return {key: None if one is None else content_stamp(one) for key, one in arrays.items()}

@@ -19,8 +19,10 @@ from npc_dask.engine.kernels.panels import Panel, panels_of
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.planning.route import Route
-from npc_dask.engine.running.columns import Held, Stage, checked
+from npc_dask.engine.running.columns import Column, Stage, checked
+from npc_dask.engine.running.exchange import own_stage
 from npc_dask.engine.running.resources import scratch_folder
+from npc_dask.engine.running.stalls import step
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, with_retries
 from npc_dask.support.boxes import Box, shape_of
@@ -37,6 +39,7 @@ class Control:
         self.stopped, self.lock = False, threading.Lock()
         self.stages: weakref.WeakSet[Stage] = weakref.WeakSet()
         self.on_load: Callable[[int], None] | None = None
+        self.on_tile: Callable[[], None] | None = None
         self.slots = functools.cache(threading.Semaphore)
 
     def __reduce__(self) -> tuple[type[Control], tuple[()]]:
@@ -71,7 +74,7 @@ def add_tiles(
     job: Job,
     kernel_type: type[Kernel],
     tiles: range,
-    column: Held | Stage | None,
+    column: Column | None,
     loud_enough: float = 0.0,
 ) -> Sums:
     kernel = kernel_type(job.preparation)
@@ -84,7 +87,7 @@ def add_tiles(
         return kernel.finish()
 
 
-def panels(job: Job, tiles: range, column: Held | Stage | None) -> Iterator[Panel]:
+def panels(job: Job, tiles: range, column: Column | None) -> Iterator[Panel]:
     """Walk the tiles, reading them here unless the graph has brought their column."""
     if job.version != version.__version__:  # a worker that joined after the first check
         raise NpcError(
@@ -106,6 +109,8 @@ def panels(job: Job, tiles: range, column: Held | Stage | None) -> Iterator[Pane
                     job.control.check()
                     yield panel
                     del panel
+                if job.control.on_tile:
+                    job.control.on_tile()
         finally:
             if own:
                 own.close()
@@ -115,7 +120,8 @@ def load(job: Job, box: Box, *_gate: object) -> np.ndarray:
     assert job.reader is not None
     job.control.check()
     try:
-        block = with_retries(job.reader.read, box)
+        with step(f"a read of {job.name}"):
+            block = with_retries(job.reader.read, box)
     except NpcError:
         raise
     except OSError as error:
@@ -136,9 +142,21 @@ def open_stage(job: Job, column: int, tiles: range, *_gate: object) -> Stage:
 def write_stage(job: Job, stage: Stage, rows: slice, block: np.ndarray | None = None) -> None:
     box = (rows, *stage.column)
     block = load(job, box) if block is None else checked(block, box, job.dtype)
-    stage.write(rows, block)
+    with step(f"scratch space in {stage.folder}"):
+        stage.write(rows, block)
     if job.control.on_load:
         job.control.on_load(block.size)
+
+
+def write_own_stage(
+    job: Job, job_key: str, column: int, rows: slice, block: np.ndarray | None
+) -> tuple[str, slice]:
+    """Stage rows on whichever worker this runs on, and say which that was."""
+    count = job.route.tiling.tiles_per_column
+    tiles = range(column * count, (column + 1) * count)
+    address, stage = own_stage(job_key, column, lambda: open_stage(job, column, tiles))
+    write_stage(job, stage, rows, block)
+    return address, rows
 
 
 def merge(*parts: Sums) -> Sums:

@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import numpy as np
@@ -10,8 +13,9 @@ from zarr.storage import LocalStore, WrapperStore
 import npc_dask
 from npc_dask import NpcError
 from npc_dask.engine.planning import route
+from npc_dask.engine.running.checkpoint import Checkpoint
 from tests.processes import ROOT
-from tests.reference import CountingStore, assert_is_gram_of, spiked, write_zarr
+from tests.reference import CountingStore, assert_close, assert_is_gram_of, spiked, write_zarr
 
 X = spiked(12, (64_000,))
 
@@ -140,8 +144,106 @@ def test_version_1_resumes(tmp_path):
     assert (tmp_path / "c" / part).stat().st_mtime_ns == (STORED / part).stat().st_mtime_ns
 
 
+def test_version_2_resumes_without_a_doubt(tmp_path):
+    stored = STORED.with_name("checkpoint-v2")
+    shutil.copytree(stored, tmp_path / "c")
+    gram = npc_dask.compute_gram(SMALL, checkpoint=tmp_path / "c")
+    assert_is_gram_of(gram, SMALL)
+    assert not gram.origin.warnings
+    part = "gram-part-0.npz"
+    assert (tmp_path / "c" / part).stat().st_mtime_ns == (stored / part).stat().st_mtime_ns
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_sees_other_values(tmp_path, version):
+    shutil.copytree(STORED.with_name(f"checkpoint-v{version}"), tmp_path / "c")
+    with pytest.raises(NpcError, match="data has been changed"):
+        npc_dask.compute_gram(SMALL + 1, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "place"),
+    [((100, 4096), (1, 4096), (80, 7)), ((4, 300 * 128), (4, 128), (2, 263 * 128))],
+)
+def test_any_one_chunk_is_covered(tmp_path, monkeypatch, shape, chunks, place):
+    monkeypatch.setattr(route, "MOST_CHUNKS_PER_READ", 1)
+    store = write_zarr(tmp_path / "x", np.random.default_rng(0).random(shape), chunks)
+    npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+    zarr.open_array(store, mode="r+")[place] = 7
+    with pytest.raises(NpcError, match="data has been changed"):
+        npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+
+
+def test_a_change_between_reading_and_saving_is_seen(store, tmp_path, monkeypatch):
+    record = Checkpoint.record
+
+    def change_first(checkpoint, tiles, sums):
+        if tiles.start == 0:
+            zarr.open_array(store, mode="r+")[3, 5] = 7
+        record(checkpoint, tiles, sums)
+
+    monkeypatch.setattr(Checkpoint, "record", change_first)
+    npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+    with pytest.raises(NpcError, match="data has been changed"):
+        npc_dask.compute_gram(store, checkpoint=tmp_path / "c")
+
+
+def test_resuming_a_dask_array_says_that_it_is_unchecked(store, tmp_path):
+    first, second = (
+        npc_dask.compute_gram(da.from_zarr(store), checkpoint=tmp_path / "c") for _ in range(2)
+    )
+    assert not first.origin.warnings
+    assert "cannot be checked against the data, because a Dask array" in second.origin.warnings[0]
+
+
+def test_other_covariates_are_refused(store, tmp_path):
+    ages = np.arange(12.0)[:, None]
+    for _ in range(2):
+        npc_dask.compute_gram(store, covariates=ages, checkpoint=tmp_path / "c")
+    with pytest.raises(NpcError, match="covariates was"):
+        npc_dask.compute_gram(store, covariates=ages**2, checkpoint=tmp_path / "c")
+
+
+def test_a_job_that_chooses_features_resumes(store, tmp_path):
+    options = {"most_variable": 500, "checkpoint": tmp_path / "c"}
+    npc_dask.compute_gram(store, **options)
+    (tmp_path / "c" / "gram-part-3.npz").unlink()
+    kept = np.argsort(X.var(axis=0))[-500:]
+    assert_close(
+        npc_dask.compute_gram(store, **options).matrix, npc_dask.compute_gram(X[:, kept]).matrix
+    )
+
+
+def test_two_runs_that_share_a_folder_both_finish(store, tmp_path):
+    folder = tmp_path / "c"
+    run(store, folder, stop_after=10, threads=1)
+    reached, record = threading.Event(), Checkpoint.record
+
+    def overtaken(checkpoint, tiles, sums):
+        if not reached.is_set():
+            reached.set()
+            assert_is_gram_of(pool.submit(run, store, folder).result()[0], X)
+        record(checkpoint, tiles, sums)
+
+    with ThreadPoolExecutor(1) as pool, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Checkpoint, "record", overtaken)
+        assert_is_gram_of(run(store, folder)[0], X)
+    gram, reads = run(store, folder)
+    assert not reads
+    assert_is_gram_of(gram, X)
+
+
+def test_a_killed_runs_draft_is_removed(tmp_path):
+    old, new = tmp_path / ".gram-draft-1", tmp_path / ".gram-draft-2"
+    old.touch()
+    new.touch()
+    os.utime(old, (0, 0))
+    npc_dask.compute_gram(SMALL, checkpoint=tmp_path)
+    assert list(tmp_path.glob(".*")) == [new]
+
+
 def test_a_newer_version_is_refused(tmp_path):
-    header = np.array(json.dumps({"format_version": 2}).encode())
+    header = np.array(json.dumps({"format_version": 3}).encode())
     np.savez(tmp_path / "gram-part-0.npz", header=header)
     with pytest.raises(NpcError, match="newer release"):
         npc_dask.compute_gram(SMALL, checkpoint=tmp_path)

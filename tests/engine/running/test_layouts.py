@@ -22,7 +22,7 @@ from hypothesis import strategies as st
 import npc_dask
 from npc_dask import NpcError
 from npc_dask.engine.kernels.blas import one_blas_thread
-from npc_dask.engine.planning import route
+from npc_dask.engine.planning import memory, route
 from npc_dask.engine.running.resources import container_room
 from tests.reference import CountingStore, assert_close, assert_is_gram_of, prepared, write_zarr
 
@@ -94,6 +94,21 @@ def test_many_columns_are_staged_one_by_one(images, expected, tmp_path, monkeypa
     assert (plan.strategy, plan.scratch_bytes) == ("stage", 120 * 400 * 400)
     assert_close(npc_dask.compute_gram(array, memory="30MB", threads=1).matrix[:40, :40], expected)
     assert set(store.reads.values()) == {1}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_large_sums_are_one_a_thread(tmp_path, monkeypatch, threads):
+    x = np.random.default_rng(0).standard_normal((12, 20_000))
+    store = CountingStore(write_zarr(tmp_path / "x", x, (12, 1000)))
+    array = zarr.open_array(store, mode="r")
+    usual = npc_dask.plan(array, threads=threads)
+    monkeypatch.setattr(memory, "LARGE_MATRIX", 0)
+    plan = npc_dask.plan(array, threads=threads)
+    assert plan.n_tasks == threads
+    assert plan.peak_memory < usual.peak_memory
+    assert_is_gram_of(npc_dask.compute_gram(array, threads=threads), x)
+    assert collections.Counter(store.reads.values()) == {1: 20}
+    assert_is_gram_of(npc_dask.compute_gram(array, threads=threads, checkpoint=tmp_path / "c"), x)
 
 
 def test_shards_and_tiny_chunks(tmp_path):
