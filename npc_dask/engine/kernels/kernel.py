@@ -7,14 +7,25 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from npc_dask.engine.kernels.floats import Prepared, prepare
+from npc_dask.engine.kernels import triangle
+from npc_dask.engine.kernels.floats import Prepared, prepare, survey
 from npc_dask.engine.kernels.integers import IntegerSum
-from npc_dask.engine.kernels.panels import Buffer, Panel, columns_of, decode, sample_with
+from npc_dask.engine.kernels.panels import (
+    Buffer,
+    Panel,
+    columns_of,
+    decode,
+    is_by_feature,
+    sample_with,
+)
+from npc_dask.engine.kernels.sparse import add_sparse
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.support.boxes import shape_of
 from npc_dask.support.matrices import LOUDEST, loudest_of
+
+GLIMPSE = 2**14  # stored values from each task, in which to look for undeclared marks of gaps
 
 
 class Kernel(ABC):
@@ -49,8 +60,8 @@ class GramKernel(Kernel):
         super().__init__(preparation)
         n = preparation.n
         self.integers = IntegerSum(preparation, self.doubles)
-        self.singles = Buffer(np.float32)
-        self.matrix: np.ndarray | None = None
+        self.matrix = triangle.zeros(n)
+        self.glimpse: np.ndarray | None = None
         self.counts: dict[str, int] = {"masked": 0}
         self.gaps = np.zeros(n, np.int64)
         self.loud = [np.empty((n, 0))]
@@ -59,7 +70,36 @@ class GramKernel(Kernel):
         self.counts["masked"] += math.prod(shape_of(panel.box)) - panel.values.shape[1]
         if not panel.values.size:
             return
-        prepared = self._add_integers(panel) or self._add_floats(panel)
+        if self.glimpse is None:
+            self.glimpse = _glimpse_of(panel.values)
+        if rounded := self.integers.add(panel, self.matrix):
+            self._record(rounded)
+            return
+        if split := add_sparse(panel, self.preparation, self.matrix):
+            scattered, panel = split
+            self._record(scattered)
+        if panel.values.size:
+            self._record(self._add_floats(panel))
+
+    def finish(self) -> Sums:
+        arrays = {name: np.array(count, np.int64) for name, count in self.counts.items()}
+        arrays |= {"matrix": self.matrix, "gaps": self.gaps, "loudest": loudest_of(*self.loud)}
+        return Sums(arrays if self.glimpse is None else arrays | {"glimpse": self.glimpse})
+
+    def _add_floats(self, panel: Panel) -> Prepared:
+        unscaled = survey(panel, self.preparation, self.doubles)
+        loudest = unscaled.power.max(initial=0)
+        if self.preparation.precision != "single" or not 0 < loudest < np.inf:
+            return unscaled.add_to(self.matrix)
+        prepared = unscaled.finished()
+        # A power of two brings any unit into float32's range without rounding.
+        unit, values = 2.0 ** round(math.log2(loudest) / 2), prepared.values
+        singles = self.doubles.other(np.float32).shaped(values.shape, is_by_feature(values))
+        np.multiply(values, 1 / unit, out=singles, casting="same_kind")
+        triangle.add_square(singles, self.matrix, unit**2)
+        return prepared
+
+    def _record(self, prepared: Prepared) -> None:
         for name, count in prepared.verdict.counts.items():
             self.counts[name] = self.counts.get(name, 0) + count
         if prepared.sample_gaps is not None:
@@ -71,47 +111,8 @@ class GramKernel(Kernel):
                     'features with missing="drop".'
                 )
         # Standardised features are all equally loud.
-        if self.preparation.scale is not True or panel.weights is not None:
+        if self.preparation.scale is not True or self.preparation.weights is not None:
             self._keep_loudest(prepared)
-
-    def finish(self) -> Sums:
-        arrays = {name: np.array(count, np.int64) for name, count in self.counts.items()}
-        arrays |= {"gaps": self.gaps, "loudest": loudest_of(*self.loud)}
-        exact = self.integers.finish()
-        if exact is not None:
-            self._accumulate(exact)
-        if self.matrix is not None:
-            arrays["matrix"] = self.matrix
-        return Sums(arrays)
-
-    def _add_integers(self, panel: Panel) -> Prepared | None:
-        if panel.values.dtype.kind == "f" or not self.preparation.keeps_integers:
-            return None
-        rounded = self.integers.add(panel)
-        if rounded is not None and len(rounded.fractions[0]):
-            if self.matrix is None:
-                self.matrix = np.zeros((self.preparation.n,) * 2)
-            self.integers.products.add_gaps(rounded.values, rounded.fractions, self.matrix)
-        return rounded
-
-    def _add_floats(self, panel: Panel) -> Prepared:
-        prepared = prepare(panel, self.preparation, self.doubles)
-        values, loudest = prepared.values, prepared.power.max(initial=0)
-        if self.preparation.precision == "single" and 0 < loudest < np.inf:
-            # A power of two brings any unit into float32's range without rounding.
-            unit = 2.0 ** round(math.log2(loudest) / 2)
-            values *= 1 / unit
-            singles = self.singles.copy_of(values)
-            self._accumulate(np.multiply(singles @ singles.T, unit**2, dtype=np.float64))
-        else:
-            self._accumulate(values @ values.T)
-        return prepared
-
-    def _accumulate(self, product: np.ndarray) -> None:
-        if self.matrix is None:
-            self.matrix = product
-        else:
-            self.matrix += product
 
     def _keep_loudest(self, prepared: Prepared) -> None:
         louder = np.flatnonzero(prepared.power > self.loud_enough)
@@ -123,6 +124,12 @@ class GramKernel(Kernel):
         if sum(columns.shape[1] for columns in self.loud) >= 2 * LOUDEST:
             self.loud = [loudest_of(*self.loud)]
             self.loud_enough = Sums({"loudest": self.loud[0]}).loudness_to_beat()
+
+
+def _glimpse_of(stored: np.ndarray) -> np.ndarray:
+    """Evenly spaced features of every sample."""
+    step = -(-stored.size // max(GLIMPSE, len(stored)))
+    return stored[:, ::step].astype(stored.dtype.newbyteorder("="), order="C").ravel()
 
 
 class TotalsKernel(Kernel):
@@ -137,6 +144,10 @@ class TotalsKernel(Kernel):
 
     def add(self, panel: Panel) -> None:
         values = decode(panel.values, self.preparation, self.doubles)
+        totals = values @ np.ones(values.shape[1])
+        if np.isfinite(totals).all() and values.min(initial=0) >= 0:
+            self.totals += totals
+            return
         faults = (values < 0) | np.isinf(values)
         if faults.any():
             raise InputError(

@@ -70,6 +70,11 @@ class Buffer:
 
     def __init__(self, dtype: type | np.dtype) -> None:
         self.memory: np.ndarray = np.empty(0, dtype)
+        self.others: dict[np.dtype, Buffer] = {}
+
+    def other(self, dtype: type | np.dtype) -> Buffer:
+        """A further buffer, one for each type, that lives as long as this one."""
+        return self.others.setdefault(np.dtype(dtype), Buffer(dtype))
 
     def shaped(self, shape: tuple[int, ...], by_feature: bool = False) -> np.ndarray:
         size = shape[0] * shape[1]
@@ -107,9 +112,10 @@ def decode(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> np.n
 
 def check_genotypes(lowest: float, highest: float) -> None:
     if lowest < 0 or highest > 2:
+        odd = f"{lowest if lowest < 0 else highest:g}"
         raise InputError(
             f'min_maf and scale="binomial" need allele counts from 0 to 2, and the data holds '
-            f"{lowest if lowest < 0 else highest:g}: mark missing calls as NaN, or use scale=True."
+            f"{odd}: give missing_value={odd} if that marks missing calls, or else use scale=True."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from npc_dask.engine.kernels import triangle
 from npc_dask.engine.kernels.panels import Buffer, is_by_feature
 from npc_dask.support.boxes import cut, piece_shape
 
@@ -19,16 +20,33 @@ except ImportError:
     LEVEL = 0
 
 
-class Gaps(NamedTuple):
-    """The entries of a sparse matrix F."""
+class Entries(NamedTuple):
+    """Those of a sparse matrix."""
 
     rows: np.ndarray
     columns: np.ndarray
-    fractions: np.ndarray
+    values: np.ndarray
+
+    def of_columns(self, keep: np.ndarray) -> Entries:
+        """The matrix without the other columns."""
+        if keep.all():
+            return self
+        at, place = np.flatnonzero(keep[self.columns]), np.cumsum(keep) - 1
+        return Entries(self.rows[at], place[self.columns[at]], self.values[at])
+
+    def add_to(self, taken: np.ndarray, wanted: np.ndarray, width: int) -> None:
+        """Add the wanted columns, out of `width`, to a dense array of them."""
+        place = np.full(width, -1)
+        place[wanted] = np.arange(len(wanted))
+        at = np.flatnonzero(place[self.columns] >= 0)
+        taken[self.rows[at], place[self.columns[at]]] += self.values[at]
 
 
 class Products(ABC):
-    """Works on a panel Z of its `dtype`, whose values reach no further from 0 than `reach`."""
+    """Works on a panel Z of its `dtype`, whose values lie within `reach_of` from 0.
+
+    It adds to a matrix as triangle.py describes.
+    """
 
     dtype: type
     largest: int
@@ -38,23 +56,20 @@ class Products(ABC):
 
     @abstractmethod
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
-        """Each column's sum, and below it its sum of squares."""
+        """Each column's sum, and below it its sum of squares, in int64."""
 
     @abstractmethod
-    def add_products(self, values: np.ndarray, reach: int, lower: np.ndarray) -> None:
-        """Add Z Zᵀ, at least on and below the diagonal."""
+    def add_products(self, values: np.ndarray, reach: int, matrix: np.ndarray) -> None:
+        """Add Z Zᵀ."""
 
     @abstractmethod
-    def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
-        """Add 2F (Z + F/2)ᵀ, whose symmetric part is (Z + F)(Z + F)ᵀ − Z Zᵀ."""
+    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
+        """Add (Z + F)(Z + F)ᵀ − Z Zᵀ, for a sparse F."""
 
 
-def centred_at_once(stored: np.ndarray, doubles: Buffer) -> tuple[np.ndarray, np.ndarray] | None:
-    """Centred floats, and their means over their sums of squares; None if NumPy must do it."""
-    if not LEVEL or stored.dtype.kind != "f":
-        return None
-    values, moments = doubles.shaped(stored.shape), np.zeros((2, stored.shape[1]))
-    return (values, moments) if compiled.centre(stored, values, moments) else None
+def reach_of(low: int, high: int) -> int:
+    """As with signed types, 128 and 32,768 reach further below 0 than above."""
+    return max(-low, high + (high in (2**7, 2**15)), 1)
 
 
 def best_products(doubles: Buffer) -> Products:
@@ -62,40 +77,21 @@ def best_products(doubles: Buffer) -> Products:
 
 
 class Compiled(Products):
-    """16-bit values and 32-bit sums."""
+    """8-bit or 16-bit values and 32-bit sums."""
 
-    dtype, largest, most_gaps = np.int16, 4096, 0.1
-
-    def __init__(self) -> None:
-        self.packed = Buffer(np.int32)
+    dtype, largest, most_gaps = np.int16, 2**15, 0.1
 
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
-        found = np.zeros((2, values.shape[1]))
-        compiled.moments(*self._panel(values), found, self._most_terms(reach))
+        found = np.zeros((2, values.shape[1]), np.int64)
+        compiled.moments(values, reach, found)
         return found
 
-    def add_products(self, values: np.ndarray, reach: int, lower: np.ndarray) -> None:
-        packed = self.packed.shaped((len(values) + 64, 256))
-        compiled.products(*self._panel(values), lower, packed, self._most_terms(reach), LEVEL)
+    def add_products(self, values: np.ndarray, reach: int, matrix: np.ndarray) -> None:
+        compiled.whole(values, reach, matrix, LEVEL)
 
-    def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
-        by_feature = values.ravel("F")
-        rows, columns, fractions = gaps
-        # 2F Zᵀ takes the gaps by row, and F Fᵀ by column. NumPy sorts 16 bits in linear time.
-        for is_square, key in ((False, rows), (True, columns)):
-            order = np.argsort(key.astype(np.uint16), kind="stable")
-            positions = rows[order].astype(np.int64), columns[order].astype(np.int64)
-            compiled.gaps(by_feature, len(values), is_square, matrix, *positions, fractions[order])
-
-    @staticmethod
-    def _panel(values: np.ndarray) -> tuple[np.ndarray, int, bool]:
-        by_feature = is_by_feature(values)
-        return values.ravel("F" if by_feature else "C"), len(values), by_feature
-
-    @staticmethod
-    def _most_terms(reach: int) -> int:
-        """How many products a 32-bit sum can hold."""
-        return (2**31 - 1) // reach**2
+    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
+        compiled.mixed(gaps, np.asfortranarray(values), matrix)
+        compiled.entries(gaps, values.shape, matrix)
 
 
 class InFloat32(Products):
@@ -115,29 +111,32 @@ class InFloat32(Products):
             part = values[start : start + step]
             found[0] += np.ones(len(part), np.float32) @ part
             found[1] += np.einsum("ij,ij->j", part, part)
-        return found
+        return found.astype(np.int64)
 
-    def add_products(self, values: np.ndarray, reach: int, lower: np.ndarray) -> None:
+    def add_products(self, values: np.ndarray, reach: int, matrix: np.ndarray) -> None:
         n, width = values.shape
         is_packed = reach == 1 and n >= 4 * self.PACKED_ROWS
         longest = self.FIELD // 2 - 1 if is_packed else 2**24 // reach**2
         for (columns,) in cut((slice(0, width),), piece_shape([max(width, 1)], longest)):
             part = values[:, columns]
             if is_packed:
-                self._add_packed(part, lower)
+                self._add_packed(part, matrix)
             else:
-                lower += np.matmul(part, part.T, out=self.product.shaped((n, n)))
+                triangle.add_square(part, matrix)
 
-    def add_gaps(self, values: np.ndarray, gaps: Gaps, matrix: np.ndarray) -> None:
-        from scipy.sparse import csc_array
+    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
+        from scipy.sparse import csr_array
 
         rows, columns, fractions = gaps
-        dense = self.doubles.shaped(values.shape, by_feature=True)
+        dense = self.doubles.other(np.float64).shaped(values.shape, by_feature=True)
         np.copyto(dense, values)
         dense[rows, columns] += fractions / 2
-        matrix += csc_array((2 * fractions, (rows, columns)), shape=dense.shape) @ dense.T
+        twice = csr_array((2 * fractions, (rows, columns)), shape=dense.shape)
+        for start in range(0, len(matrix), triangle.BAND):
+            band = slice(start, start + triangle.BAND)
+            matrix[band] += twice[band] @ dense.T
 
-    def _add_packed(self, values: np.ndarray, lower: np.ndarray) -> None:
+    def _add_packed(self, values: np.ndarray, matrix: np.ndarray) -> None:
         (n, width), field = values.shape, np.float32(self.FIELD)
         for start in range(0, n, 2 * self.PACKED_ROWS):
             stop = min(start + 2 * self.PACKED_ROWS, n)
@@ -148,7 +147,9 @@ class InFloat32(Products):
             packed += values[top]
             both = np.matmul(packed, values[:stop].T, out=self.product.shaped((half, stop)))
             high = np.rint(both * (1 / field))
-            lower[bottom, :stop] += high
             both -= high * field
+            both[:, :start] *= 2
+            high[:, :start] *= 2
+            matrix[bottom, :stop] += high
             # With an odd number of rows, the middle one is in both halves.
-            lower[start : bottom.start, :stop] += both[: bottom.start - start]
+            matrix[start : bottom.start, :stop] += both[: bottom.start - start]

@@ -8,10 +8,15 @@ import numpy as np
 
 from npc_dask.support.matrices import LOUDEST, loudest_of
 
+LONGEST_GLIMPSE = 2**17
+
 
 @dataclass
 class Sums:
-    """Named arrays that add up over features, and the few loudest features themselves."""
+    """Named arrays that add up over features, and the few loudest features themselves.
+
+    "glimpse" holds some of the values as they are stored.
+    """
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -23,6 +28,9 @@ class Sums:
             elif name == "loudest":
                 if values.size:
                     self.arrays[name] = loudest_of(self.arrays[name], values)
+            elif name == "glimpse":
+                room = LONGEST_GLIMPSE - len(self.arrays[name])
+                self.arrays[name] = np.concatenate([self.arrays[name], values[:room]])
             else:
                 self.arrays[name] += values
         return self

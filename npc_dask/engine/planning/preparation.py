@@ -51,17 +51,15 @@ class Preparation:
         return self.scale == "binomial" or self.min_maf is not None
 
     @property
-    def takes_values_as_stored(self) -> bool:
-        """Whether `decode` would only convert."""
-        changed = self.transform or self.totals is not None or self.expects_genotypes
-        return self.encoding == Encoding() and not changed
+    def keeps_integers(self) -> bool:
+        """Whether a stored value is the number itself, unless it marks a gap."""
+        unpacked = (self.encoding.scale, self.encoding.offset) == (1, 0)
+        return unpacked and not self.transform and self.totals is None
 
     @property
-    def keeps_integers(self) -> bool:
-        """Whether stored integers are multiplied as they are, apart from their centring."""
-        unpacked = (self.encoding.scale, self.encoding.offset) == (1, 0)
-        reshaped = self.scale or self.transform or self.weights is not None
-        return unpacked and not reshaped and self.totals is None and self.removed is None
+    def takes_values_as_stored(self) -> bool:
+        """Whether `decode` would only convert values and mark gaps."""
+        return self.keeps_integers and not self.expects_genotypes
 
     def of_box(self, values: np.ndarray, box: Box) -> np.ndarray:
         """The part of a mask or of weights that belongs to a box of features, flat."""

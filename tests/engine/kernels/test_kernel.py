@@ -12,15 +12,10 @@ from hypothesis import strategies as st
 
 import npc_dask
 from npc_dask.engine.kernels import products
+from npc_dask.engine.kernels.floats import positions_of
 from npc_dask.engine.kernels.panels import Buffer
-from npc_dask.support.matrices import LOUDEST
+from npc_dask.support.matrices import LOUDEST, symmetrize
 from tests.reference import assert_close, assert_is_gram_of, prepared, spiked
-
-
-@pytest.fixture(params=range(3), ids=["float32", "avx2", "vnni"])
-def each_kernel(request, monkeypatch):
-    """A processor that lacks an instruction set runs the one below it again."""
-    monkeypatch.setattr(products, "LEVEL", min(request.param, products.LEVEL))
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("cc"), reason="not built")
@@ -34,27 +29,19 @@ def test_the_compiled_kernel_is_built_where_it_can_be():
 def test_integer_products_are_exact(each_kernel, order, data):
     kernel = products.best_products(Buffer(np.float64))
     n, width = data.draw(st.integers(2, 140)), data.draw(st.integers(1, 1100))
-    reach = data.draw(st.sampled_from([1, 128, 255, kernel.largest]))
-    rng = np.random.default_rng(n)
-    z = rng.choice([-reach, reach, reach - 1], (n, width), p=[0.9, 0.05, 0.05])
-    values, lower, correction = np.array(z, kernel.dtype, order=order), *np.zeros((2, n, n))
-    kernel.add_products(values, reach, lower)
-    assert np.array_equal(np.tril(lower), np.tril(z @ z.T))
+    high = data.draw(st.sampled_from([1, 5, 6, 127, 128, 255, 4096, 4097, 32767]))
+    high = min(high, kernel.largest)
+    low = -high - (high in (127, 32767))
+    rng, reach = np.random.default_rng(n), products.reach_of(low, high)
+    shares = rng.permutation([0.9, 0.05, 0.05])
+    z = rng.choice([low, high, high - 1], (n, width), p=shares)
+    values, matrix, correction = np.array(z, kernel.dtype, order=order), *np.zeros((2, n, n))
+    kernel.add_products(values, reach, matrix)
+    assert np.array_equal(symmetrize(matrix), z @ z.T)
     assert np.array_equal(kernel.moments(values, reach), [z.sum(axis=0), (z**2).sum(axis=0)])
     f = rng.random(z.shape) * (rng.random(z.shape) < 0.05)
-    kernel.add_gaps(values, (*np.nonzero(f), f[f > 0]), correction)
-    assert_close(correction, 2 * f @ (z + f / 2).T, 1e-13)
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_floats_from_a_store_are_centred_in_compiled_code(dtype):
-    x = spiked(9, (1300,)).astype(np.dtype(dtype).newbyteorder("<"))[:, 100:]
-    centred = products.centred_at_once(x, Buffer(np.float64))
-    assert (centred is not None) == bool(products.LEVEL)
-    if centred:
-        expected = prepared(x)[0]
-        assert_close(centred[0], expected)
-        assert_close(centred[1], [x.mean(axis=0, dtype=float), (expected**2).sum(axis=0)])
+    kernel.add_gaps(values, products.Entries(*positions_of(f > 0), f[f > 0]), correction)
+    assert_close(symmetrize(correction), f @ z.T + z @ f.T + f @ f.T, 1e-13)
 
 
 DTYPES = ["bool", "int8", "uint8", "int16", ">u2", "int32", "int64", "float16", "float32", ">f8"]
@@ -133,7 +120,15 @@ def test_genotypes_are_exact(each_kernel, n, gap_share, by_variant):
 
 @pytest.mark.parametrize(
     ("dtype", "low", "high"),
-    [("i1", 0, 2), ("u1", 0, 255), ("i1", -128, 127), ("u2", 0, 8191), ("i2", -4096, 4096)],
+    [
+        ("i1", 0, 2),
+        ("u1", 0, 255),
+        ("i1", -128, 127),
+        ("u2", 0, 8191),
+        ("i2", -4096, 4096),
+        ("u2", 0, 65535),
+        ("i2", -128, 128),
+    ],
 )
 @pytest.mark.parametrize("center", [True, False])
 def test_the_largest_products_do_not_overflow(each_kernel, dtype, low, high, center):

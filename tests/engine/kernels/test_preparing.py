@@ -3,19 +3,22 @@
 import numpy as np
 import pytest
 
+import npc_dask
+from npc_dask.engine.kernels import kernel as kernels
+from npc_dask.engine.kernels import products, triangle
 from npc_dask.engine.kernels.kernel import GramKernel
 from npc_dask.engine.kernels.panels import panels_of
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.sources.decoding import Encoding
 from npc_dask.support.matrices import LOUDEST
-from tests.reference import assert_close
+from tests.reference import assert_close, assert_is_gram_of
 
 DEFAULTS = {"center": True, "scale": False, "missing": "mean", "precision": "double"}
 DEFAULTS |= dict.fromkeys(["transform", "min_std", "max_missing", "min_maf"])
 
 
-def summed(stored, width=700, **options):
+def summed(stored, width=1100, **options):
     """The kernel's sums, with the matrix finished as its caller does."""
     n, d = stored.shape
     options = DEFAULTS | {"encoding": Encoding(missing=(-1,))} | options
@@ -77,11 +80,117 @@ def basis_for(n):
 @pytest.mark.parametrize("dtype", ["i1", "f4"])
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("gap_share", [0, 0.02])
-def test_a_basis_is_removed_between_filling_and_scaling(scale, dtype, order, gap_share):
-    stored = calls(gap_share=gap_share).astype(dtype, order=order)
+def test_a_basis_is_removed_between_filling_and_scaling(
+    each_kernel, scale, dtype, order, gap_share
+):
+    stored = calls(163, 403, gap_share).astype(dtype, order=order)
     assert_agrees(stored, scale=scale)
-    assert_agrees(stored, scale=scale, removed=basis_for(60))
-    assert_agrees(stored, scale=scale, removed=basis_for(60), min_std=0.3)
+    assert_agrees(stored, scale=scale, removed=basis_for(163), min_std=0.1)
+
+
+@pytest.fixture
+def no_floats(monkeypatch):
+    """Fails a test that the compiled code should pass without dense float64 products."""
+    if products.LEVEL:
+        monkeypatch.delattr(products.compiled, "doubles")
+
+
+@pytest.mark.parametrize("n", [160, 333])
+@pytest.mark.parametrize("center", [True, False])
+@pytest.mark.parametrize("lowest", [0, 101])
+def test_three_levels_take_any_weights(each_kernel, no_floats, n, center, lowest):
+    stored, weights = calls(n, 1500, 0.05), 10 ** np.random.default_rng(0).uniform(-8, 8, 1500)
+    stored[stored >= 0] += lowest
+    assert_agrees(stored, 1e-13, weights=weights, center=center)
+    assert_agrees(stored, 1e-13, scale=True, center=center)
+
+
+def test_a_covariate_that_explains_nearly_all_costs_no_digits(each_kernel):
+    stored = calls(200, 300, 0)
+    nearly = stored[:, 5] + 1e-4 * np.random.default_rng(0).standard_normal(200)
+    assert_agrees(stored, scale=True, removed=np.linalg.qr(np.c_[np.ones(200), nearly])[0])
+
+
+@pytest.mark.parametrize("span", [200, 9000, 65000])
+def test_quiet_features_far_apart_cost_no_digits(each_kernel, span):
+    rng = np.random.default_rng(0)
+    stored = (rng.integers(0, span, 3000) + (rng.random((30, 3000)) < 0.05)).astype(np.int32)
+    stored[rng.random(stored.shape) < 0.01] = -1
+    assert_close(summed(stored)["matrix"], dense(stored) @ dense(stored).T, 1e-11)
+
+
+def test_the_integer_path_honours_a_valid_range(each_kernel):
+    stored = calls()
+    found = summed(np.where(stored < 0, 9, stored), encoding=Encoding(valid=(0, 2)))
+    assert_close(found["matrix"], dense(stored) @ dense(stored).T)
+
+
+def counts(order="C"):
+    """Mostly zeros, with a few full features and a constant one."""
+    rng = np.random.default_rng(0)
+    stored = rng.poisson(4, (300, 1500)) * (rng.random((300, 1500)) < rng.random(1500) ** 50)
+    stored[:, 3] = 7
+    return stored.astype(np.float32, order=order)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"scale": True},
+        {"scale": "poisson", "min_std": 0.2},
+        {"center": False, "weights": np.arange(1500) % 4},
+        {"transform": "log1p", "normalize": "total"},
+    ],
+    ids=str,
+)
+def test_sparse_features_are_multiplied_by_their_entries(order, options, monkeypatch):
+    widths, survey, stored = [], kernels.survey, counts(order)
+    monkeypatch.setattr(
+        kernels,
+        "survey",
+        lambda panel, *rest: widths.append(panel.values.shape[1]) or survey(panel, *rest),
+    )
+    if "normalize" in options:
+        assert_is_gram_of(npc_dask.compute_gram(stored, **options), stored, 1e-13, **options)
+    else:
+        assert_agrees(stored, 1e-13, **options)
+    assert sum(widths) == ((stored != 0).mean(axis=0) > 0.25).sum() or not products.LEVEL
+
+
+def test_gaps_and_faults_among_sparse_values_are_seen():
+    stored = counts()
+    stored[4, 100], stored[5, 800] = np.nan, -1
+    assert_agrees(stored)
+    assert_agrees(np.where(stored == 0, -1, stored))
+    as_marks = summed(np.where(stored == -1, 0, stored), encoding=Encoding(missing=(0,)))
+    assert_close(as_marks["matrix"], summed(np.where(stored == 0, -1, stored))["matrix"])
+    stored[6, 1450] = np.inf
+    with pytest.raises(InputError, match="'6' has an infinite"):
+        summed(stored)
+
+
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", ">i2", "f2", "f4", "f8"])
+@pytest.mark.parametrize("view", [np.s_[:, 3:], np.s_[::-1], np.s_[::2, ::2], np.s_[:, :1]])
+def test_any_type_and_strides_are_centred(each_kernel, dtype, view):
+    x = np.random.default_rng(0).integers(-120, 120, (43, 90)).astype(dtype)
+    for stored in (x[view], np.asfortranarray(x)[view]):
+        assert_agrees(stored, scale=True)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_many_samples_are_multiplied_in_bands(each_kernel, precision, monkeypatch):
+    monkeypatch.setattr(triangle, "FEWEST_MAPPED", 500)
+    x = np.random.default_rng(0).standard_normal((531, 400))
+    found = summed(x, precision=precision)["matrix"]
+    assert_close(found, dense(x) @ dense(x).T, 1e-6 if precision == "single" else 1e-13)
+
+
+def test_a_glimpse_holds_stored_values_of_every_sample():
+    stored = np.arange(100, dtype=">i2")[:, None].repeat(3000, axis=1)
+    glimpse = summed(stored)["glimpse"]
+    assert set(glimpse) == set(range(100)) and len(glimpse) <= 1.1 * kernels.GLIMPSE
 
 
 def test_a_trend_on_an_offset_leaves_a_constant():

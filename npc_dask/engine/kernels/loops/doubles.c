@@ -1,0 +1,203 @@
+/* Any values in float64: centring them, and their products. */
+#include "loops.h"
+
+#include <math.h>
+
+enum {
+    STRIP = 16,  /* features that are centred while they are in the first cache */
+    DEPTH = 192, /* features to a tile, so that a band of them stays in the first cache */
+    CHUNK = 240, /* samples whose packed values stay in the second cache */
+    BANDS = 3,   /* a tile is one band by so many */
+};
+
+/* Copy `count` features from `first` on to doubles in Fortran order. FOUR converts four at `at`. */
+#define CONVERT(NAME, TYPE, FOUR)                                                                 \
+    AVX2 static void NAME(Panel x, Size first, Size count, double *restrict values)               \
+    {                                                                                             \
+        const TYPE *restrict from = (const TYPE *)x.values + first * x.column_step;               \
+        Size s = 0;                                                                               \
+        if (x.row_step == 1) {                                                                    \
+            for (Size f = 0; f < count; f++)                                                      \
+                for (s = 0; s < x.n; s++) values[f * x.n + s] = from[f * x.column_step + s];      \
+            return;                                                                               \
+        }                                                                                         \
+        for (; count == STRIP && s + 4 <= x.n; s += 4)                                            \
+            UNROLLED for (int f = 0; f < STRIP; f += 4) {                                         \
+                __m256d rows[4];                                                                  \
+                UNROLLED for (int r = 0; r < 4; r++) {                                            \
+                    const TYPE *at = from + (s + r) * x.row_step + f;                             \
+                    if (f % 8 == 0) __builtin_prefetch(at + 2 * STRIP, 0, 2);                     \
+                    rows[r] = FOUR;                                                               \
+                }                                                                                 \
+                store_transposed(rows, values + f * x.n + s, x.n);                                \
+            }                                                                                     \
+        for (; s < x.n; s++)                                                                      \
+            for (Size f = 0; f < count; f++) values[f * x.n + s] = from[s * x.row_step + f];      \
+    }
+#define BYTES _mm_cvtsi32_si128(*(const int32_t __attribute__((may_alias, aligned(1))) *)at)
+#define SHORTS _mm_loadl_epi64((const __m128i *)at)
+CONVERT(from_int8, int8_t, _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(BYTES)))
+CONVERT(from_uint8, uint8_t, _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(BYTES)))
+CONVERT(from_int16, int16_t, _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(SHORTS)))
+CONVERT(from_uint16, uint16_t, _mm256_cvtepi32_pd(_mm_cvtepu16_epi32(SHORTS)))
+CONVERT(from_float32, float, _mm256_cvtps_pd(_mm_loadu_ps(at)))
+CONVERT(from_float64, double, _mm256_loadu_pd(at))
+
+/* For a type as the struct module spells it, or NULL. */
+Convert *converter(char type)
+{
+    switch (type) {
+    case 'b': return from_int8;
+    case 'B': return from_uint8;
+    case 'h': return from_int16;
+    case 'H': return from_uint16;
+    case 'f': return from_float32;
+    case 'd': return from_float64;
+    default: return NULL;
+    }
+}
+
+/* The sum of TERM over the samples `s`, in lanes that the compiler can keep in vectors. */
+#define SUM(RESULT, TERM)                                                                         \
+    do {                                                                                          \
+        double lanes[16] = {0};                                                                   \
+        Size start = 0;                                                                           \
+        for (; start + 16 <= n; start += 16)                                                      \
+            _Pragma("GCC unroll 1") for (int lane = 0; lane < 16; lane++) {                       \
+                Size s = start + lane;                                                            \
+                lanes[lane] += TERM;                                                              \
+            }                                                                                     \
+        for (int lane = 0; lane < 4; lane++)                                                      \
+            lanes[lane] = (lanes[lane] + lanes[lane + 4]) + (lanes[lane + 8] + lanes[lane + 12]); \
+        RESULT = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);                                   \
+        for (Size s = start; s < n; s++) RESULT += TERM;                                          \
+    } while (0)
+
+/* Measured from its first value, a feature loses nothing to an offset, and a constant becomes 0. */
+AVX2 INLINE void centre_feature(double *restrict x, Size n, uint8_t *restrict holes,
+                                double *mean, double *squares, double *gaps)
+{
+    double origin = x[0], total, power;
+    int missing = 0;
+    SUM(total, x[s] - origin);
+    if (isnan(total)) {
+        for (Size s = 0; s < n; s++) missing += holes[s] = isnan(x[s]);
+        Size first = 0;
+        while (missing < n && holes[first]) first++;
+        origin = missing < n ? x[first] : 0;
+        for (Size s = 0; s < n; s++) x[s] = isnan(x[s]) ? origin : x[s];
+        SUM(total, x[s] - origin);
+    }
+    double shift = missing < n ? total / (n - missing) : 0;
+    if (missing)
+        for (Size s = 0; s < n; s++) {
+            double value = x[s] - origin - shift;
+            x[s] = value * !holes[s];
+        }
+    else
+        for (Size s = 0; s < n; s++) x[s] = x[s] - origin - shift;
+    SUM(power, x[s] * x[s]);
+    *mean = origin + shift, *squares = power, *gaps = missing;
+}
+
+/* Centred values with 0 for NaN, in Fortran order. `found` gets rows of means, sums of squares and
+ * numbers of gaps. `holes` is written only for the features that have gaps. */
+AVX2 void centre(Panel stored, Convert *convert, double *values, uint8_t *holes, double *found)
+{
+    Size n = stored.n, width = stored.width;
+    for (Size first = 0; first < width; first += STRIP) {
+        convert(stored, first, MIN(STRIP, width - first), values + first * n);
+        for (Size f = first; f < MIN(first + STRIP, width); f++)
+            centre_feature(values + f * n, n, holes + f * n, found + f, found + width + f,
+                           found + 2 * width + f);
+    }
+}
+
+/* Packed values lie as [band of samples][feature][sample]. */
+typedef void Tile(const double *rows, const double *columns, Size depth, int bands,
+                  double sums[BANDS][BAND][BAND]);
+
+AVX512 INLINE void tile_of(const double *rows, const double *columns, Size depth, const int bands,
+                           double sums[BANDS][BAND][BAND])
+{
+    __m512d sum[BANDS][BAND], column[BANDS];
+    UNROLLED for (int b = 0; b < bands; b++)
+        UNROLLED for (int r = 0; r < BAND; r++) sum[b][r] = _mm512_setzero_pd();
+    for (Size at = 0; at < depth * BAND; at += BAND) {
+        UNROLLED for (int b = 0; b < bands; b++) column[b] = _mm512_load_pd(columns + b * depth * BAND + at);
+        UNROLLED for (int r = 0; r < BAND; r++) {
+            __m512d row = _mm512_set1_pd(rows[at + r]);
+            UNROLLED for (int b = 0; b < bands; b++) sum[b][r] = _mm512_fmadd_pd(row, column[b], sum[b][r]);
+        }
+    }
+    UNROLLED for (int b = 0; b < bands; b++)
+        UNROLLED for (int r = 0; r < BAND; r++) _mm512_storeu_pd(sums[b][r], sum[b][r]);
+}
+
+AVX512 static void tile_avx512(const double *rows, const double *columns, Size depth, int bands,
+                               double sums[BANDS][BAND][BAND])
+{
+    if (bands == 3) tile_of(rows, columns, depth, 3, sums);
+    else if (bands == 2) tile_of(rows, columns, depth, 2, sums);
+    else tile_of(rows, columns, depth, 1, sums);
+}
+
+/* With half as many registers of half the width, each band takes two parts of 4 by 8. */
+AVX2 static void tile_avx2(const double *rows, const double *columns, Size depth, int bands,
+                           double sums[BANDS][BAND][BAND])
+{
+    for (int b = 0; b < bands; b++, columns += depth * BAND)
+        for (int top = 0; top < BAND; top += 4) {
+            __m256d left[4], right[4];
+            UNROLLED for (int r = 0; r < 4; r++) left[r] = right[r] = _mm256_setzero_pd();
+            for (Size at = 0; at < depth * BAND; at += BAND) {
+                __m256d low = _mm256_load_pd(columns + at), high = _mm256_load_pd(columns + at + 4);
+                UNROLLED for (int r = 0; r < 4; r++) {
+                    __m256d row = _mm256_set1_pd(rows[at + top + r]);
+                    left[r] = _mm256_fmadd_pd(row, low, left[r]);
+                    right[r] = _mm256_fmadd_pd(row, high, right[r]);
+                }
+            }
+            UNROLLED for (int r = 0; r < 4; r++) {
+                _mm256_storeu_pd(sums[b][top + r], left[r]);
+                _mm256_storeu_pd(sums[b][top + r] + 4, right[r]);
+            }
+        }
+}
+
+AVX2 static void pack(Panel x, const Size *features, Size depth, const double *factors, double *packed)
+{
+    for (Size f = 0; f < depth; f++) {
+        const double *from = (const double *)x.values + features[f] * x.column_step;
+        double factor = factors[features[f]], *to = packed + f * BAND;
+        Size s = 0;
+        for (; s + BAND <= x.n; s += BAND)
+            UNROLLED for (int c = 0; c < BAND; c += 4)
+                _mm256_store_pd(to + s * depth + c, _mm256_loadu_pd(from + s + c) * factor);
+        for (Size c = 0; s < x.n && c < BAND; c++) to[s * depth + c] = s + c < x.n ? from[s + c] * factor : 0;
+    }
+}
+
+/* Add X Xᵀ, for doubles in Fortran order that are multiplied by their features' factors first. */
+AVX2 int add_doubles(Panel x, const double *factors, double *matrix, int level)
+{
+    Tile *tile = level >= VNNI_LEVEL ? tile_avx512 : tile_avx2;
+    double sums[BANDS][BAND][BAND], *packed = workspace(ROUND_UP(x.n, BAND) * DEPTH * sizeof(double));
+    for (Size next = 0; packed && next < x.width;) {
+        Size features[DEPTH], depth = 0;
+        for (; next < x.width && depth < DEPTH; next++)
+            if (factors[next]) features[depth++] = next;
+        pack(x, features, depth, factors, packed);
+        for (Size chunk = 0; depth && chunk < x.n; chunk += CHUNK)
+            for (Size row = chunk; row < x.n; row += BAND)
+                for (Size column = chunk; column <= row && column < chunk + CHUNK; column += BANDS * BAND) {
+                    int bands = MIN(BANDS, (row - column) / BAND + 1), rows = MIN(BAND, x.n - row);
+                    fetch_tile(matrix + row * x.n + column, x.n, rows, bands * BAND);
+                    tile(packed + row * depth, packed + column * depth, depth, bands, sums);
+                    for (int r = 0; r < rows; r++)
+                        for (int b = 0; b < bands; b++)
+                            add_band(matrix, x.n, row + r, column + b * BAND, sums[b][r]);
+                }
+    }
+    return packed != NULL;
+}
