@@ -2,8 +2,9 @@ PYTHON ?= python3
 # The demo needs only the package, so it has a small environment of its own.
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
+LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo test bench accuracy
+.PHONY: demo test test-lowest bench accuracy
 
 demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/npc-dask demo
@@ -14,6 +15,10 @@ test: $(VENV)/installed
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 	$(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup
+
+# The readers' tests, with every library at the lowest version that pyproject.toml allows.
+test-lowest: $(LOWEST_VENV)/installed
+	$(LOWEST_VENV)/bin/python -m pytest tests/sources $(PYTEST)
 
 bench: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/run.py $(BENCH)
@@ -32,4 +37,16 @@ $(VENV)/installed: pyproject.toml npc_dask/engine/kernels/_products.c
 	$(VENV)/bin/python -m pip install --quiet uv
 	$(VENV)/bin/uv pip install --quiet --compile-bytecode --python $(VENV) --editable ".[dev]" \
 		|| $(VENV)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# The package itself is imported from the checkout. The tests' own tools may raise no version.
+$(LOWEST_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python -m pip install --quiet uv
+	$(LOWEST_VENV)/bin/uv pip install --quiet --python $(LOWEST_VENV) --only-binary :all: \
+		--resolution lowest-direct --requirements pyproject.toml --extra all
+	$(LOWEST_VENV)/bin/uv pip freeze --quiet --python $(LOWEST_VENV) --exclude setuptools \
+		> $(LOWEST_VENV)/lowest.txt
+	$(LOWEST_VENV)/bin/uv pip install --quiet --python $(LOWEST_VENV) \
+		--constraints $(LOWEST_VENV)/lowest.txt --requirements pyproject.toml --extra dev
 	touch $@

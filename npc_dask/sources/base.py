@@ -22,8 +22,13 @@ if TYPE_CHECKING:
     import dask.array as da
 
 
-Marks = Callable[[Box | None], Sequence[str] | None]
-"""For a box (None: the whole), texts that change when its values do. None if nothing tells."""
+Marks = Callable[[Box | None], Sequence[str]]
+"""For a box, or None for the whole: texts that change when its values do, as far as is known."""
+
+UNKNOWN = "@"
+"""How a mark ends where a change might not show, as from a server that gives no dates."""
+NAME_ONLY = f"?{UNKNOWN}"
+"""Follows a storage's name in a mark, where nothing else is known of it."""
 
 
 class Storage(Protocol):
@@ -52,6 +57,10 @@ class Reader(ABC):
     overread: float = 1.0
     """Bytes decoded for each byte yielded, where chunks hold more than was selected."""
 
+    def __init_subclass__(cls) -> None:
+        if by_hand := vars(cls).keys() & {"storages", "check", "absent_chunks", "stamp"}:
+            raise TypeError(f"{cls.__name__} must write rests_on() in place of {min(by_hand)}().")
+
     @abstractmethod
     def read(self, box: Box) -> np.ndarray:
         """The values in the box, in any memory order. Callers never write to them.
@@ -59,16 +68,16 @@ class Reader(ABC):
         A damaged file raises an NpcError that names it; a fault that may pass, an OSError.
         """
 
+    @abstractmethod
     def rests_on(self) -> Iterable[Reader | Storage]:
         """Every reader and every storage that values come from."""
-        return [_Transitional(self)]
 
     def touches(self, box: Box) -> Iterable[tuple[Reader | Storage, Box | None]]:
         """Those of them that one box needs, each with its own box, or None for the whole of it.
 
         Narrowing this lets a checkpoint outlive the repair of data that it has not yet used.
         """
-        return [(p, box if isinstance(p, _Transitional) else None) for p in self.rests_on()]
+        return [(part, None) for part in self.rests_on()]
 
     @cached_property
     def in_memory(self) -> bool:
@@ -83,8 +92,7 @@ class Reader(ABC):
     def storages(self) -> list[Storage]:
         """All that lies beneath, each once."""
         parts = list(self.rests_on())
-        if not any(isinstance(part, _Transitional) for part in parts):
-            _must_be_declared(self, parts)
+        _must_be_declared(self, parts)
         nested = (part.storages() if isinstance(part, Reader) else [part] for part in parts)
         return list(dict.fromkeys(chain.from_iterable(nested)))
 
@@ -97,11 +105,6 @@ class Reader(ABC):
         """How many chunks are not there, and read as the fill value; None if unknown."""
         counts = [storage.absent_chunks() for storage in self.storages()]
         return sum(filter(None, counts)) or (None if None in counts else 0)
-
-    def stamp(self, box: Box) -> str:
-        from npc_dask.sources.stamps import Stamps
-
-        return Stamps(self).of_version_1(box)
 
 
 def _must_be_declared(reader: Reader, parts: Sequence[Reader | Storage]) -> None:
@@ -116,30 +119,6 @@ def _must_be_declared(reader: Reader, parts: Sequence[Reader | Storage]) -> None
     if forgotten or not parts:
         what = forgotten[0] if forgotten else "any storage"
         raise TypeError(f"{type(reader).__name__}.rests_on() does not name {what}.")
-
-
-@dataclass(eq=False)
-class _Transitional:
-    reader: Any
-
-    def _own(self, name: str) -> bool:
-        return getattr(type(self.reader), name) is not getattr(Reader, name)
-
-    def check(self) -> None:
-        if self._own("check"):
-            self.reader.check()
-
-    def absent_chunks(self) -> int | None:
-        return self.reader.absent_chunks() if self._own("absent_chunks") else 0
-
-    def marks(self) -> Marks:
-        return lambda box: [self.reader.stamp(box)] if box and self._own("stamp") else None
-
-    def __hash__(self) -> int:
-        return id(self.reader)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Transitional) and other.reader is self.reader
 
 
 @dataclass(frozen=True, eq=False)

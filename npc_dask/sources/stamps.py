@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
 
-from npc_dask.sources.base import Reader, Storage
+from npc_dask.sources.base import NAME_ONLY, UNKNOWN, Reader, Storage
 from npc_dask.support.boxes import Box
 
 _MARKS_IN_VERSION_1 = 64
@@ -25,19 +24,21 @@ class Stamps:
 
     def of(self, box: Box) -> str:
         """A digest that changes when any file or chunk that the box rests on does."""
-        marks = ";".join(",".join(found) for found in self._beneath(self._reader, box))
-        return hashlib.blake2b(marks.encode(), digest_size=12).hexdigest()
+        text = self._beneath(self._reader, box, None)
+        return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
 
     def of_version_1(self, box: Box) -> str:
         """The text whose CRC-32 the first checkpoints hold. It covers a box's first chunks only."""
-        found = self._beneath(self._reader, box)
-        return ";".join(",".join(marks[:_MARKS_IN_VERSION_1]) for marks in found)
+        return self._beneath(self._reader, box, _MARKS_IN_VERSION_1).replace(NAME_ONLY, "")
 
-    def _beneath(self, part: Reader | Storage, box: Box | None) -> list[Sequence[str]]:
+    def _beneath(self, part: Reader | Storage, box: Box | None, most: int | None) -> str:
         if isinstance(part, Reader):
-            inner = [(one, None) for one in part.rests_on()] if box is None else part.touches(box)
-            return [marks for pair in inner for marks in self._beneath(*pair)]
-        marks = self._marks[part](box)
-        if marks is None:
+            inner = (
+                [(one, None) for one in part.rests_on()] if box is None else [*part.touches(box)]
+            )
+            separator = ";" if any(isinstance(one, Reader) for one, _ in inner) else ","
+            return separator.join(self._beneath(*pair, most) for pair in inner)
+        text = ",".join(self._marks[part](box)[:most])
+        if f"{UNKNOWN}," in f"{text},":
             self.unchecked[str(part)] = None
-        return [marks or ()]
+        return text

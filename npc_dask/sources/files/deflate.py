@@ -12,7 +12,7 @@ from npc_dask.sources.files.access import open_file
 from npc_dask.sources.files.locations import Location, file_stamp
 
 _STEP_BYTES = 2**18
-_GZIP, _BARE = 16 + zlib.MAX_WBITS, -zlib.MAX_WBITS
+_WRAPPED, _BARE = 32 + zlib.MAX_WBITS, -zlib.MAX_WBITS
 _MOST_BOOKMARKS = 256
 """Each holds about 100 kB."""
 
@@ -32,12 +32,12 @@ class Inflater:
     """A file-like view of one stream. It resumes from bookmarks that earlier reads left, so that
     threads may read it in any order in about the time of two passes.
 
-    Without a `checksum` it is a gzip file, whose members carry their own.
+    Without a `checksum` it is a gzip file or a zlib stream, which carry their own.
     """
 
     def __init__(self, location: Location, start: int, size: int, checksum: int | None) -> None:
         self.start, self.size, self.checksum = start, size, checksum
-        self.header = _GZIP if checksum is None else _BARE
+        self.header = _WRAPPED if checksum is None else _BARE
         stream = (location.path, file_stamp(location), start, checksum)
         self.bookmarks, self.lock = _bookmarks(self.header, *stream)
         self.spacing = _STEP_BYTES * max(1, size // (_STEP_BYTES * _MOST_BOOKMARKS))

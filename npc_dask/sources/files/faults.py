@@ -23,6 +23,7 @@ _DAMAGE = re.compile(
     r"version)|addr overflow|ill-?formed|cannot reshape|buffer size|cannot parse header",
     re.IGNORECASE,
 )
+_PATH = re.compile(r"\S*/\S*")
 _NO_CODEC = re.compile(
     r"requires the '?\w+'? package|filter .*not registered|required filter|undefined filter|"
     r"can't (open directory|find plugin)|codec not available|unknown codec|could not import",
@@ -70,7 +71,7 @@ def is_damage(error: BaseException) -> bool:
     return (
         any(kind.__name__ in _DAMAGE_CLASSES for kind in kinds)
         or type(error).__module__.partition(".")[0] in _DAMAGE_MODULES
-        or bool(_DAMAGE.search(str(error).replace(str(getattr(error, "filename", "\0")), "")))
+        or bool(_DAMAGE.search(_PATH.sub("", str(error))))
     )
 
 

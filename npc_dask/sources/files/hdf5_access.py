@@ -15,7 +15,7 @@ from typing import Any
 from npc_dask.errors import InputError, require
 from npc_dask.sources.base import Marks
 from npc_dask.sources.files.access import must_reach, open_file, reading
-from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.locations import Location, file_stamp
 
 HDF5_MAGIC = b"\x89HDF"
 LIBRARY_LOCK = threading.RLock()
@@ -100,8 +100,7 @@ class Hdf5Storage:
         return self._survey(count=True)[1]
 
     def marks(self) -> Marks:
-        each = [file.marks()(None) for file in self._survey()[0]]
-        marks = None if None in each else [mark for one in each for mark in one or ()]
+        marks = [file_stamp(file) for file in self._survey()[0]]
         return lambda box: marks
 
     def _survey(self, count: bool = False) -> tuple[list[Location], int]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from npc_dask.errors import InputError, PathError
+from npc_dask.sources.base import UNKNOWN, Marks
 from npc_dask.support.retries import Refused, persistently
 from npc_dask.support.urls import Secrets, filesystem_of, is_url, links_of, scrubbed, shown
 
@@ -129,9 +130,9 @@ class Location:
         """None of a plain file can be absent: one that ends too soon is refused as it is read."""
         return 0
 
-    def marks(self) -> Callable[[object], list[str] | None]:
-        stamp = file_stamp(self)
-        return lambda box: None if stamp.endswith("@") else [stamp]
+    def marks(self) -> Marks:
+        marks = [file_stamp(self)]
+        return lambda box: marks
 
     def read_json(self, name: str) -> dict[str, Any]:
         return json.loads((self / name).ask(lambda system, at: system.cat_file(at), probing=True))
@@ -168,11 +169,11 @@ def fresh_info(system: Any, path: str) -> dict[str, Any]:
 
 
 def change_mark(info: Mapping[str, Any]) -> str:
-    """A file's size and mark of modification. It ends with @ where a server gives no mark.
+    """A file's size and mark of modification. It ends in UNKNOWN where there is none.
 
     Checkpoints store this text. fsspec's `ukey` would also change with a file's permissions.
     """
-    return f"{info.get('size')}@{next(filter(None, map(info.get, _CHANGE_MARKS)), '')}"
+    return f"{info.get('size')}{UNKNOWN}{next(filter(None, map(info.get, _CHANGE_MARKS)), '')}"
 
 
 def file_stamp(*locations: Location | str | os.PathLike[str]) -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from npc_dask.errors import InputError, NpcError
+from npc_dask.sources.base import UNKNOWN
 from npc_dask.sources.files.locations import Location, change_mark
 from npc_dask.support.retries import persistently
 
@@ -104,7 +105,9 @@ class RemoteFile(io.RawIOBase):
         mark = change_mark(self._info)
         with _COPYING:
             # Without a mark, nothing says that an earlier copy is still right.
-            copy = (_copy_of.__wrapped__ if mark.endswith("@") else _copy_of)(self._location, mark)
+            copy = (_copy_of.__wrapped__ if mark.endswith(UNKNOWN) else _copy_of)(
+                self._location, mark
+            )
             self._file = Path(copy.name).open("rb")  # noqa: SIM115
         return self._file.seek(0, os.SEEK_END)
 

@@ -16,7 +16,10 @@ import npc_dask
 from npc_dask import NpcError
 from npc_dask.cli import app
 from npc_dask.sources.files.locations import Location
+from npc_dask.sources.stamps import Stamps
+from npc_dask.stored.datasets import check_store_output
 from npc_dask.support import retries
+from npc_dask.support.outputs import check_not_an_input, destination
 from tests.reference import assert_is_gram_of, spiked
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -32,12 +35,16 @@ class Flaky:
     def __init__(self):
         self.app = DomainDispatcherApplication(create_backend_app)
         self.fail(0)
+        self.refuses_to_store = ()
 
     def fail(self, failures, status="403 Forbidden"):
         self.failures, self.status, self.seen = failures, status, collections.Counter()
 
     def __call__(self, environ, start_response):
         path = environ["PATH_INFO"]
+        if environ["REQUEST_METHOD"] == "PUT" and path.endswith(self.refuses_to_store):
+            start_response("403 Forbidden", [("Content-Type", "application/xml")])
+            return [b"<Error><Code>AccessDenied</Code><Message>No</Message></Error>"]
         if environ["REQUEST_METHOD"] == "GET" and "/data/0." in path:
             self.seen[path] += 1
             if self.seen[path] <= self.failures and path.endswith(("0.1", "0.4")):
@@ -101,3 +108,62 @@ def test_urls_print_without_credentials():
     location = Location.of("https://me:password@example.org/x.zarr?token=abc")
     assert str(location) == "https://example.org/x.zarr"
     assert location.scrub(OSError("me:password with token=abc")) == "*** with ***"
+
+
+def names_in(server, prefix):
+    system = s3fs.S3FileSystem(**server.options)
+    system.invalidate_cache()
+    return [name for name in system.find("bucket") if name.startswith(f"bucket/{prefix}")]
+
+
+def test_stamps_see_a_chunk_that_another_client_replaced(server, describe):
+    server.fail(0)
+    other = s3fs.S3FileSystem(**server.options, skip_instance_cache=True)
+    other.copy("bucket/x.zarr/", "bucket/copy.zarr/", recursive=True)
+    reader = describe("s3://bucket/copy.zarr", storage_options=server.options).data
+    before = Stamps(reader)
+    other.copy("bucket/copy.zarr/data/0.0", "bucket/copy.zarr/data/0.5")
+    boxes = [(slice(0, 12), slice(0, 10_000)), (slice(0, 12), slice(10_000, 12_000))]
+    assert [before.of(box) == Stamps(reader).of(box) for box in boxes] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+def test_an_output_is_whole_or_absent(server, name):
+    server.fail(0)
+    target = destination(f"s3://bucket/{name}", server.options)
+    old, new = npc_dask.compute_gram(X), npc_dask.compute_gram(2 * X)
+
+    def save_badly(gram):
+        server.refuses_to_store = ("gram/.zarray", name)
+        with pytest.raises(NpcError, match=f"Cannot write s3://bucket/{name} .*403 Forbidden"):
+            gram.save(target, overwrite=True)
+        server.refuses_to_store = ()
+
+    save_badly(old)
+    assert not names_in(server, name)
+    old.save(target)
+    with pytest.raises(NpcError, match="already exists"):
+        new.save(target)
+    save_badly(new)
+    assert_is_gram_of(npc_dask.load_gram(target), X)
+    new.save(target, overwrite=True)
+    assert_is_gram_of(npc_dask.load_gram(target), 2 * X)
+    assert not names_in(server, ".partial")
+
+
+@pytest.mark.parametrize(
+    ("url", "words"),
+    [
+        ("s3://nowhere/out.zarr", "bucket or folder that exists"),
+        ("s3://other", "whole bucket"),
+        ("s3://bucket/out.tif", r"not be a \.tif file.*\.zarr or \.nc"),
+        ("s3://bucket/x.zarr", "would change the input"),
+        ("s3://bucket/x.zarr/data", "would change the input"),
+        (f"http://127.0.0.1:1/out.zarr?sig={SECRET}", r"out\.zarr: give a local path"),
+    ],
+)
+def test_outputs_that_are_refused_before_the_pass(server, url, words):
+    target = destination(url, server.options)
+    with pytest.raises(NpcError, match=words):
+        check_not_an_input(target, [URL])
+        check_store_output(target, overwrite=True)

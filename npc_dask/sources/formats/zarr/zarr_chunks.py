@@ -15,7 +15,7 @@ import zarr
 from zarr.codecs import ShardingCodec
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Marks
+from npc_dask.sources.base import NAME_ONLY, Marks
 from npc_dask.sources.formats.zarr.zarr_files import StoreFiles, requesters
 from npc_dask.support.boxes import Box
 from npc_dask.support.retries import Refused
@@ -57,11 +57,9 @@ class StoredChunks:
         is_web = "http" in self.files.location.filesystem()[0].protocol
         found = (None if is_web else self._listed()) or self._asked(_MOST_ASKED_TO_STAMP)
         if found is None or math.prod(self.grid) > _MOST_CHUNKS_LISTED:
-            return lambda box: None
+            return lambda box: [f"{self.files.location}/{self.array.path}{NAME_ONLY}"]
         marks = np.full(self.grid, b"absent", f"S{_MARK_BYTES}")
         for index, mark in found:
-            if mark.endswith("@"):
-                return lambda box: None
             text = mark.encode()
             marks[index] = text if len(text) <= _MARK_BYTES else hashlib.sha224(text).hexdigest()
 

@@ -17,7 +17,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.base import InMemory, Marks, Reader, Storage, with_retries
+from npc_dask.sources.base import NAME_ONLY, InMemory, Marks, Reader, Storage, with_retries
 from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.faults import explained, is_damage
 from npc_dask.sources.files.locations import ZARR_MARKS, Location, broken_link
@@ -172,11 +172,11 @@ class ZarrReader(Reader):
 
     def _failure(self, error: Exception, cell: Box) -> Exception:
         location = self.location or Location(str(self))
+        if self.location is None:  # the caller's own store, which may fail in any way
+            cure = "check the chunk and the connection, and run again"
         # The codecs exist, since the array opened: a value that one rejects is a damaged chunk.
-        if is_damage(error) or isinstance(error, ValueError | RuntimeError):
+        elif is_damage(error) or type(error) in (ValueError, RuntimeError):
             cure = "it seems truncated or damaged, so restore it from a good copy, and run again"
-        elif self.location is None:
-            cure = "check the store and the connection, and run again"
         else:
             return explained(error, location / self.path / self._key(cell), "a Zarr chunk")
         return InputError(
@@ -217,7 +217,8 @@ class _ZarrStorage:
         if self.reader.in_memory:
             return InMemory(self.reader.array).marks()
         chunks = self._chunks()
-        return chunks.marks() if chunks else lambda box: None
+        name = f"{self.reader.array.store}/{self.reader.path}{NAME_ONLY}"
+        return chunks.marks() if chunks else lambda box: [name]
 
     def _chunks(self) -> StoredChunks | None:
         """None for a store of the caller's own, whose files we cannot find."""
