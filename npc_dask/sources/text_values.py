@@ -47,7 +47,9 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
     }
     named = [name for name in values if re.search("mask|keep|use|includ|weight", name.lower())]
     if len(named or values) == 1:
-        return labelled_vector(np.array(columns[key]), values[(named or [*values])[0]])
+        column, labels = values[(named or [*values])[0]], columns[key]
+        is_numbering = labels == [str(row) for row in range(len(labels))]
+        return Given(column) if is_numbering else labelled_vector(np.array(labels), column, key)
     if option == "mask" and not values:
         return columns[key]
     raise InputError(
@@ -63,7 +65,7 @@ def _one_column(cells: list[str], known: set[str], option: str) -> Given | list[
     if values is None:
         if option != "mask":
             raise InputError(f"The weights are text, such as {listing(body, 3)}: give numbers.")
-        is_heading = has_heading and (known.issuperset(body) and not re.search(r"\d", cells[0]))
+        is_heading = has_heading and (not known.isdisjoint(body) and not re.search(r"\d", cells[0]))
         return body if is_heading and body else cells
     # Genes may be known by numbers, each of which is listed once.
     are_ids = option == "mask" and len({*body}) == len(body) > 2 and not known.isdisjoint(body)

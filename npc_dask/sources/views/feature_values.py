@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -221,6 +222,9 @@ def _by_label(samples: Samples, dim: str, coord: Coord, option: str) -> np.ndarr
     stored, theirs = samples.stored, plain_labels(coord.values)
     numbering = np.arange(stored.shape[stored.dims.index(dim)])
     ours = plain_labels(stored.coords[dim].values) if dim in stored.coords else None
+    if theirs.dtype.kind == "U" and (ours is None or ours.dtype.kind in "iuf"):
+        with suppress(ValueError):  # a text file spells its numbers
+            theirs = theirs.astype(float)
     if theirs.dtype.kind == "U":
         known = set(theirs.tolist())
         texts = (own for along, own in feature_labels(samples) if along == dim)
@@ -264,8 +268,8 @@ def _as_given(given: Any) -> Given:
     return Given(np.asarray(np.ma.filled(given, 0)))
 
 
-def labelled_vector(labels: Any, values: np.ndarray) -> Given:
-    return Given(values, ("rows",), {"rows": Coord(("rows",), labels)}, is_loose=True)
+def labelled_vector(labels: Any, values: np.ndarray, dim: str = "rows") -> Given:
+    return Given(values, (dim,), {dim: Coord((dim,), labels)}, is_loose=True)
 
 
 def _from_pandas(table: Any) -> Given:

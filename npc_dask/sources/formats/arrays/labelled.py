@@ -126,7 +126,8 @@ def labelled_source(
         other, (folder, _, short) = variables[key], key.rpartition("/")
         is_visible = key != chosen and (not folder or chosen.startswith(f"{folder}/"))
         fits = all(sizes.get(dim) == n for dim, n in zip(other.dims, other.shape, strict=True))
-        if is_visible and fits and 0 < len(other.dims) < len(variable.dims):
+        is_smaller = 0 < len(other.dims) < len(variable.dims) or other.dims == (short,)
+        if is_visible and fits and is_smaller:
             coords[short] = Coord(other.dims, _Decoded(other), _meaning(other))
     stored = np.dtype(variable.dtype)
     try:
@@ -214,10 +215,11 @@ def _as_xarray_left_it(source: Source, variable: xr.Variable) -> Source:
     if not moved.keys() & {"scale_factor", "add_offset"}:
         return replace(source, encoding=in_file)
     low, high = in_file.valid
+    # The default fill lies at an end of the type, and so can be told after rounding too.
+    for mark in set(default.values()) & set(in_file.missing):
+        inside = mark * 0.999 if dtype.itemsize > 2 else mark - np.sign(float(mark))
+        low, high = (max(low, inside), high) if mark < 0 else (low, min(high, inside))
     if dtype.kind in "iu":
-        # The default fill lies at an end of the type, and so can be told after rounding too.
-        for mark in set(default.values()) & set(in_file.missing):
-            low, high = (max(low, mark + 1), high) if mark < 0 else (low, min(high, mark - 1))
         low, high = np.ceil(low) - 0.5, np.floor(high) + 0.5
     low, high = sorted(float(end) * in_file.scale + in_file.offset for end in (low, high))
     return replace(source, encoding=Encoding(valid=(low, high), units=in_file.units))
