@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 LOWEST_VENV ?= .venv-lowest
+C_SOURCES = $(wildcard npc_dask/engine/kernels/*.c npc_dask/engine/kernels/loops/*)
 
 .PHONY: demo test test-lowest bench accuracy
 
@@ -26,13 +27,13 @@ bench: $(VENV)/installed
 accuracy: $(VENV)/installed
 	$(VENV)/bin/python benchmarks/accuracy.py
 
-$(DEMO_VENV)/installed: pyproject.toml npc_dask/engine/kernels/_products.c
+$(DEMO_VENV)/installed: pyproject.toml $(C_SOURCES)
 	$(PYTHON) -m venv $(DEMO_VENV)
 	$(DEMO_VENV)/bin/python -m pip install --quiet --editable .
 	touch $@
 
 # pip takes minutes to resolve these many packages, so it is only the fallback.
-$(VENV)/installed: pyproject.toml npc_dask/engine/kernels/_products.c
+$(VENV)/installed: pyproject.toml $(C_SOURCES)
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet uv
 	$(VENV)/bin/uv pip install --quiet --compile-bytecode --python $(VENV) --editable ".[dev]" \

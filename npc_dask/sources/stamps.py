@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+from concurrent.futures import ThreadPoolExecutor
 
 from npc_dask.sources.base import NAME_ONLY, UNKNOWN, Reader, Storage
 from npc_dask.support.boxes import Box
 
 _MARKS_IN_VERSION_1 = 64
+_ASKED_AT_ONCE = 16
 
 
 class Stamps:
@@ -18,7 +20,10 @@ class Stamps:
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
-        self._marks = {storage: storage.marks() for storage in reader.storages()}
+        storages = reader.storages()
+        with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:  # each may wait for a server
+            marks = pool.map(lambda storage: storage.marks(), storages)
+            self._marks = dict(zip(storages, marks, strict=True))
         self.unchecked: dict[str, None] = {}
         """The names of the storages met so far in which a change would not show."""
 

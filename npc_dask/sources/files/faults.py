@@ -20,7 +20,8 @@ _DAMAGE = re.compile(
     r"stream|data)|\bEOF\b|too (short|small)|ends before|failed to read|could not read|not enough|"
     r"cannot identify|not a (valid |known )?\w+ file|unknown file format|HDF error|filter returned "
     r"failure|inflate|decompress|invalid (data|header|page|offset|tag)|bad (object|symbol|heap|"
-    r"version)|addr overflow|ill-?formed|cannot reshape|buffer size|cannot parse header",
+    r"version)|addr overflow|"
+    r"ring type mismatch|ill-?formed|cannot reshape|buffer size|cannot parse header",
     re.IGNORECASE,
 )
 _PATH = re.compile(r"\S*/\S*")

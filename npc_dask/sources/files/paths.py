@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import glob
 import math
 import os
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 from npc_dask.sources.files.access import natural_order
@@ -26,20 +28,19 @@ def matches_of(pattern: Location) -> list[Location]:
     while is_pattern(folder):
         folder = folder.parent
 
-    def glob(system: Any, path: str) -> list[str]:
-        system.invalidate_cache()
-        if not pattern.is_local:
-            # fsspec's own walk passes over a folder whose listing fails, and so over its files.
-            return _matches(system, folder.filesystem()[1], path)
-        return system.glob(path)
-
-    return _located(pattern.ask(glob), folder)
+    # fsspec's own glob passes over broken links, and over folders whose listing fails.
+    if pattern.is_local:
+        return _located(glob.glob(pattern.path, recursive=True, include_hidden=True), folder)  # noqa: PTH207
+    root = folder.filesystem()[1]
+    return _located(pattern.ask(lambda system, path: _matches(system, root, path)), folder)
 
 
 def visible_in(folder: Location) -> list[Location]:
     def listing(system: Any, path: str) -> list[str]:
+        if folder.is_local:  # with its broken links, which must not be passed over
+            return [str(child) for child in Path(path).iterdir()]
         system.invalidate_cache()
-        return system.ls(path, detail=False)
+        return [entry["name"] for entry in files_below(system, path, 1)]
 
     return _located(folder.ask(listing), folder)
 
@@ -60,6 +61,7 @@ def _matches(system: Any, folder: str, pattern: str) -> list[str]:
 
     depth = math.inf if "**" in pattern else pattern[len(folder) :].strip("/").count("/") + 1
     wanted = re.compile(glob_translate(pattern))
+    system.invalidate_cache()
     try:
         names = [entry["name"] for entry in files_below(system, folder, depth)]
     except FileNotFoundError:
@@ -69,7 +71,6 @@ def _matches(system: Any, folder: str, pattern: str) -> list[str]:
 
 def _located(paths: Iterable[str], folder: Location) -> list[Location]:
     root = folder.filesystem()[1].rstrip("/")
-    names = {path[len(root) :].strip("/") for path in paths if path.startswith(root)}
-    names -= {name for name in names if not name or (not folder.is_local and "?" in name)}
+    names = {path[len(root) :].strip("/") for path in paths if path.startswith(root)} - {""}
     found = (folder / name for name in sorted(names, key=natural_order))
     return [one for one in found if not _LITTER.fullmatch(one.name)]

@@ -8,6 +8,7 @@ import numcodecs
 import numpy as np
 import pytest
 import zarr
+from PIL import Image
 
 import npc_dask
 from npc_dask import NpcError
@@ -178,3 +179,23 @@ def test_values_in_memory_are_stamped_box_by_box():
     old, new = InMemory(X).marks(), InMemory(changed).marks()
     boxes = [np.s_[:, :200], np.s_[:, 200:], None]
     assert [old(box) == new(box) for box in boxes] == [True, False, False]
+
+
+@pytest.mark.parametrize("given", ["", "*.png"])
+def test_a_broken_link_among_many_files(tmp_path, given):
+    for index, picture in enumerate((X * 9 + 99).astype("u1").reshape(12, 15, 20)):
+        Image.fromarray(picture).save(tmp_path / f"{index}.png")
+    (tmp_path / "5b.png").symlink_to("gone")
+    with pytest.raises(NpcError, match=r"5b\.png is a broken link"):
+        npc_dask.compute_gram(tmp_path / given)
+
+
+@pytest.mark.parametrize("link", ["x", "x/.zarray", "x/.zattrs"])
+def test_a_broken_link_among_a_groups_metadata(tmp_path, link):
+    group = zarr.open_group(tmp_path / "g", zarr_format=2)
+    group.create_array("x", data=X, attributes={"scale_factor": 2})
+    group.create_array("labels", data=np.arange(12))
+    (tmp_path / "g" / link).rename(tmp_path / "moved")
+    (tmp_path / "g" / link).symlink_to("gone")
+    with pytest.raises(NpcError, match=f"g/{link} is a broken link"):
+        npc_dask.compute_gram(tmp_path / "g")

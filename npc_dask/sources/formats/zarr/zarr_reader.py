@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import itertools
 import json
 import math
@@ -67,6 +68,7 @@ def refuse_pickles(node: zarr.Array | zarr.Group) -> None:
 
 def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
     """A group's children by name, with no warnings about stray files."""
+    _must_have_no_broken_link(group, ["*", "*/.zarray", "*/.zgroup", "*/zarr.json"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -80,11 +82,23 @@ def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
             ) from None
 
 
+def _must_have_no_broken_link(node: zarr.Array | zarr.Group, patterns: list[str]) -> None:
+    """Zarr would go on without the array or the attributes that the link stands for."""
+    if isinstance(node.store, LocalStore):
+        folder = Path(node.store.root, node.path)
+        for pattern in patterns:
+            # pathlib's glob leaves out a broken link that is named in full.
+            for name in glob.glob(pattern, root_dir=folder, include_hidden=True):  # noqa: PTH207
+                if link := broken_link(folder / name):
+                    raise InputError(f"{link}: fetch or restore what it points at.")
+
+
 class ZarrReader(Reader):
     """One Zarr array. `location` is the root of its store, where that is known."""
 
     def __init__(self, array: zarr.Array, location: Location | None = None) -> None:
         refuse_pickles(array)
+        _must_have_no_broken_link(array, [".zattrs"])
         # Only a plain local store: a subclass may do things that going by its path would skip.
         if type(array.store) is LocalStore:
             location = Location.of(array.store.root)
