@@ -53,7 +53,7 @@ def compare(job: str, ours: list[object], peer: list[object], target: float, rep
     us, them = (min(side) for side in zip(*runs, strict=True))
     print(
         f"{job}: {us[0]:.2f} s ({us[1]:.2f} on the processor) against {them[0]:.2f} s "
-        f"({them[1]:.2f}), which is {us[0] / them[0]:.2f} of the peer's time; the target is {target}"
+        f"({them[1]:.2f}), which is {us[0] / them[0]:.2f} of its time; the target is {target}"
     )
     return max(run[2] for run, _ in runs)
 

@@ -100,7 +100,8 @@ def _stored_source(
         if not layout.startswith(("csr", "csc")):
             raise InputError(f"{path} in {name} is not a matrix: choose another with variable=.")
         parts = [array_at(f"{path}/{part}") for part in _SPARSE_PARTS]
-        source = sparse_source(parts, layout, attrs.get("shape", attrs.get("h5sparse_shape")), name)
+        shape = attrs.get("shape", attrs.get("h5sparse_shape"))
+        source = sparse_source(parts, layout, shape, name, memory=request.memory)
     if not path.startswith(("X", "raw/X", "raw.X", "layers/")) or len(source.shape) != 2:
         return replace(source, variable=path)
     var = path[:-1] + "var" if path.startswith("raw") else "var"

@@ -51,7 +51,8 @@ def tenx_hdf5_source(location: Location, request: Request) -> Source:
         name = wanted if wanted in groups else groups[0]
         paths = [f"{name}/{part}" for part in ("data", "indices", "indptr")]
         parts = [data_set_source(member(file, path, location), path, location) for path in paths]
-        source = sparse_source(parts, "csr", file[name]["shape"][()][::-1], str(location))
+        shape = file[name]["shape"][()][::-1]
+        source = sparse_source(parts, "csr", shape, str(location), memory=request.memory)
         genes = {
             column: partial(hdf5_column, location, f"{name}/{path}")
             for path, column in _FEATURE_PATHS.items()
@@ -95,7 +96,7 @@ def matrix_market_source(location: Location, request: Request) -> Source:
 def _of_one_type(source: Source, cells: Columns, genes: Columns, wanted: str | None) -> Source:
     """Antibodies, guides and peaks are counted on other scales than genes."""
     source = replace(labelled(source, ("cells", "genes"), cells, genes), sample_dim="cells")
-    types = np.asarray(source.coords["feature_type"].values) if "feature_type" in genes else []
+    types = np.asarray(source.coords["feature_type"].values if "feature_type" in genes else [])
     kinds = list(dict.fromkeys(map(str, types))) or [_EXPRESSION]
     if len(kinds) == 1 and wanted in (None, *kinds):
         return source
@@ -106,7 +107,7 @@ def _of_one_type(source: Source, cells: Columns, genes: Columns, wanted: str | N
         )
     others = listing(kind for kind in kinds if kind != wanted)
     note = f"Took the features of the type {wanted!r}, and not {others}: variable= chooses."
-    source = take(source, {"genes": np.flatnonzero(np.asarray(types) == wanted)})
+    source = take(source, {"genes": np.flatnonzero(types == wanted)})
     return replace(source, variable=wanted, notes=(note,))
 
 
@@ -149,6 +150,6 @@ def _matrix(location: Location, request: Request) -> Any:
             )
         file.seek(0)
         try:
-            return scipy.sparse.csr_array(scipy.io.mmread(file))
+            return scipy.sparse.csr_array(scipy.io.mmread(file))  # by gene, as a pass reads
         except ValueError as error:
             raise damaged(location, _KIND, str(error).rstrip(".")) from None

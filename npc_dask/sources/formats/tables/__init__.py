@@ -6,7 +6,11 @@ from pathlib import Path
 
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.entry import Format
-from npc_dask.sources.formats.tables.table_conventions import QUANTIFICATIONS, convention_of
+from npc_dask.sources.formats.tables.table_conventions import (
+    QUANTIFICATIONS,
+    REGIONS,
+    convention_of,
+)
 
 _NUMBER = re.compile(r'(?:^|[\s,;|"])[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?(?=$|[\s,;|"])')
 
@@ -16,7 +20,8 @@ def _has_known_header(probe: Probe) -> bool:
     if not probe.name.endswith((".bed", ".raw")):
         return False
     cells = probe.text.partition("\n")[0].split()
-    return len(cells) > 6 and convention_of(cells) is not None
+    has_samples = len(cells) > 10 and re.match(REGIONS, "\t".join(cells), re.IGNORECASE)
+    return bool(has_samples or (len(cells) > 6 and convention_of(cells)))
 
 
 def _holds_quantifications(probe: Probe) -> bool:

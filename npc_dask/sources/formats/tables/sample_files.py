@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain
@@ -20,7 +21,12 @@ from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.paths import visible_in
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.tables.table import table_source, text_source
-from npc_dask.sources.formats.tables.table_conventions import QUANTIFICATIONS, TWO_COLUMNS
+from npc_dask.sources.formats.tables.table_conventions import (
+    QUANTIFICATIONS,
+    TWO_COLUMNS,
+    Convention,
+)
+from npc_dask.sources.formats.tables.table_layout import is_measure
 from npc_dask.sources.formats.tables.table_spool import Spool
 from npc_dask.sources.views.concatenation import concatenate
 from npc_dask.sources.views.parts import take
@@ -50,19 +56,42 @@ def _table_in(location: Location) -> Location:
 def joined_tables(locations: list[Location], request: Request, name: str) -> Source:
     """Files of one sample each are matched by gene; other tables must agree as arrays do."""
     locations = list(map(_table_in, locations))
-    share = request.memory and request.memory // len(locations)
-    first = text_source(locations[0], replace(request, memory=share), TWO_COLUMNS)
+    each = replace(request, memory=request.memory and request.memory // len(locations))
+    # `variable` makes any table one of one sample.
+    named = [Convention(name="", start=r"[^\t]*", measure=request.variable)] * bool(
+        request.variable
+    )
+    sources = (text_source(one, each, TWO_COLUMNS, *named) for one in locations)
+    first = next(sources)
     if first.shape[1] == 1 and "rows" in first.coords:
-        return _by_gene(first, locations, request, name)
-    others = [text_source(one, replace(request, memory=share)) for one in locations[1:]]
-    return concatenate([first, *others], request, name)
+        return _by_gene(first, sources, locations, request, name)
+    tables = [first, *sources]
+    if first.sample_dim == "columns" and _alike(first, tables[1], "columns"):
+        if not _alike(first, tables[1], "rows"):  # as with one file a chromosome
+            return concatenate(tables, replace(request, sample_dim="rows"), name)
+        columns = np.asarray(first.coords["columns"].values).tolist()
+        if any(map(is_measure, columns)) and len(columns) < len(tables):
+            raise InputError(
+                f"The files of {name} seem to hold one sample each: choose among their columns "
+                f"{listing(columns)} with variable=."
+            )
+    return concatenate(tables, request, name)
 
 
-def _by_gene(first: Source, locations: list[Location], request: Request, name: str) -> Source:
+def _alike(one: Source, other: Source, dim: str) -> bool:
+    """Whether two tables share most of their labels."""
+    if dim not in one.coords or dim not in other.coords:
+        return dim == "rows"
+    ours, theirs = (set(np.asarray(of.coords[dim].values).tolist()) for of in (one, other))
+    return len(ours & theirs) > len(ours) / 2
+
+
+def _by_gene(
+    first: Source, others: Iterable[Source], locations: list[Location], request: Request, name: str
+) -> Source:
     genes = np.asarray(first.coords["rows"].values)
     spool = Spool(len(genes), locations[0], request)
     is_shared, differing = np.ones(len(genes), bool), []
-    others = (text_source(one, request, TWO_COLUMNS) for one in locations[1:])
     notes: dict[str, None] = {}
     for source in chain([first], others):
         if source.shape[1] != 1 or "rows" not in source.coords or source.variable != first.variable:

@@ -91,7 +91,7 @@ class _Judge:
             return declared_layout(grid, rows, np.arange(len(first)) >= columns, 0)
         for header in range(min(5, len(records.rows)) if self.request.samples is not None else 0):
             chosen = self.named(grid.texts(0, [header])[0], "columns")
-            if not chosen[0] and chosen.any() and (layout := chosen_layout(grid, header, chosen)):
+            if chosen.any() and (layout := chosen_layout(grid, header, chosen)):
                 self.is_chosen = True
                 return layout
         self.is_chosen = False
@@ -108,7 +108,8 @@ class _Judge:
         layout = declared_layout(grid, 0 if convention.header else 1, columns, convention.label)
         kept = convention.annotations
         is_descriptive = ~convention.data_columns(first)
-        is_text = grid.words[1:].any(axis=0) & (convention.columns == (".*",))
+        # Text among the samples' columns was asked for, as featureCounts' extra attributes are.
+        is_text = columns & ~layout.data[1]
         layout.unread = {
             int(line)
             for line in np.flatnonzero(~layout.data[1])
@@ -142,7 +143,7 @@ def described(read: Read, judge: _Judge) -> Source:
     coords, notes = _coords(table, convention)
     source = replace(table.values, coords=coords, warnings=tuple(layout.warnings))
     if preamble:
-        source = preamble.completed(source, layout.grid.records.delimiter, layout.data[1])
+        source = preamble.completed(source, layout)
     if tool := convention or preamble:
         dim, reason = convention.samples if convention else "columns", f"as {tool.name} has it"
     elif judge.is_chosen:
@@ -191,9 +192,9 @@ def _notes(layout: Layout, source: Source, convention: Convention | None) -> lis
     if convention and not convention.measure:
         taken = listing(np.array(layout.names(1), object)[layout.data[1]], 2)
         notes.append(f"Read as {convention.name}, with the columns {taken}. {convention.hint}")
-    elif convention:
-        notes.append(f"Read as {convention.name} writes it.")
-    elif skipped := layout.grid.records.skipped:
+    elif convention and convention.name:
+        notes.append(f"Each is laid out as {convention.name} has it.")
+    elif not convention and (skipped := layout.grid.records.skipped):
         lines = listing(skipped).replace("'", "")
         notes.append(f"Skipped as titles or comments: line{'s' * (len(skipped) > 1)} {lines}.")
     if layout.heading[0] is None and not convention:

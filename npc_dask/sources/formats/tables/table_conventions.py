@@ -57,7 +57,8 @@ class Convention:
 
 _PLACE = {0: "chromosome", 1: "start", 2: "end"}
 _PROTEINS = "A 0 there means not measured: missing_value=0 reads it so."
-PHENOTYPE_BED = r"#?chr\w*\tstart\w*\tend\w*\t[^\t]+(?!\t(score|strand)\b)(?=\t)"
+REGIONS = r"#?chr\w*\tstart\w*\tend\w*\t(?![^\t]*\tscore\b)"
+"""How a BED file of values begins."""
 
 CONVENTIONS = (
     Convention(
@@ -68,7 +69,7 @@ CONVENTIONS = (
     Convention(name="a GEO data set", start="ID_REF\tIDENTIFIER(?=\tGSM)", columns=(r"GSM\d+",)),
     Convention(
         name="a phenotype BED",
-        start=PHENOTYPE_BED + r"(\t[^\t]+\tstrand)?",
+        start=REGIONS + r"[^\t]*(id|name|gene|pheno|feature|peak)[^\t\d]*(?=\t)(\t[^\t]+\tstrand)?",
         label=3,
         annotations=_PLACE,
     ),
@@ -109,6 +110,13 @@ CONVENTIONS = (
         measure="expected_count",
     ),
     Convention(
+        name="Cufflinks",
+        start="tracking_id\tclass_code\t.*\tlocus",
+        annotations={4: "gene_name"},
+        measure="FPKM",
+    ),
+    Convention(name="the GDC", start="miRNA_ID(?=\tread_count\t)", measure="read_count"),
+    Convention(
         name="StringTie",
         start="Gene ID\tGene Name\tReference\tStrand\tStart\tEnd",
         annotations={1: "gene_name", 2: "chromosome"},
@@ -129,9 +137,12 @@ QUANTIFICATIONS = ("abundance.tsv", "abundance.tsv.gz", "quant.sf", "quant.sf.gz
 """What kallisto and salmon call the table in a sample's folder."""
 
 TWO_COLUMNS = Convention(
-    name="HTSeq", start=r"[^\t]+(?=\t\d+$)", header=("gene", "count"), measure="count"
+    name="",
+    start=r"(?!(gene[ _.]?)?(id|name)?\t|gene\t)[^\t]+(?=\t-?\d[\d.e+-]*$)",
+    header=("gene", "column 2"),
+    measure="column 2",
 )
-"""Only among several files, since nothing marks it before its last lines."""
+"""As HTSeq writes. It applies only among several files, since nothing marks its first lines."""
 
 
 def convention_of(cells: list[str], *others: Convention) -> Convention | None:

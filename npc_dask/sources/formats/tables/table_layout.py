@@ -9,7 +9,8 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,7 +42,7 @@ _ANNOTATION = re.compile(
     r"phenotype|sex|gender|age|replicate|year|month|day|date|time|timestamp|chr|chrom|chromosome|"
     r"start|end|stop|pos|position|length|width|pat|mat|gweight|eweight|(grand )?totals?|sum|mean|"
     r"average|(gene|exon|transcript|eff|effective)[ _.]?(start|end|length)|basemean|lfcse|"
-    r"log2?(fc|foldchange|cpm)|stat|p[ _.-]?val(ue)?|padj|fdr|n\.(proteotypic\.)?sequences",
+    r"log2?(fc|foldchange|cpm)|stat|p[ _.-]?val(ue)?|padj|score|fdr|n\.(proteotypic\.)?sequences",
     re.IGNORECASE,
 )
 _FEWEST_TO_JUDGE = 8
@@ -128,6 +129,10 @@ def find_layout(grid: Grid) -> Layout:
     for axis in (0, 1):
         _drop_spacers(layout, axis)
         _take_numeric_annotations(layout, axis)
+    if layout.heading[1] is None:  # The labels may also follow the data.
+        names = layout.names(1)
+        others = np.flatnonzero(~layout.data[1]).tolist()
+        layout.heading[1] = next((line for line in others if is_identifier(names[line])), None)
     return _checked(layout)
 
 
@@ -137,25 +142,33 @@ def declared_layout(grid: Grid, first_row: int, columns: np.ndarray, label: int)
     layout = Layout(grid, [rows, columns], [0 if first_row else None, label])
     layout.data[1] = columns & ~_mostly_words(layout, 1)
     _drop_spacers(layout, 0)
+    layout.data[0][-1] &= layout.names(0)[-1].lower() not in ("total", "grand total", "sum")
     return _checked(layout)
 
 
 def chosen_layout(grid: Grid, header: int, columns: np.ndarray) -> Layout | None:
-    """The columns that the user named, whatever the others hold. None if they are text."""
+    """The columns that the user named, whatever the others hold. None if they are no samples."""
     layout = Layout(grid, [np.arange(len(grid.values)) > header, columns], [header, None])
-    is_text = _mostly_words(layout, 1)
-    layout.data[1] = columns & ~is_text
-    if layout.data[1].sum() < 2:
+    is_text, names = _mostly_words(layout, 1), layout.names(1)
+    layout.data[1] = columns = columns & ~is_text
+    if columns[0] or columns.sum() < 2:
         return None
+    with suppress(InputError):  # Where the others do no harm, the labels stay what they were.
+        usual = find_layout(grid)
+        if usual.heading[0] == header and (kept := usual.data[1] & columns).any():
+            unread = usual.unread | set(np.flatnonzero(usual.data[1] & ~columns).tolist())
+            return _checked(replace(usual, data=[usual.data[0], kept], warnings=[], unread=unread))
+    is_named = not names[0] or is_identifier(names[0].strip("# "))
+    if not (grid.words[header, columns].all() or (header == 0 and is_named)):
+        return None  # They may be values that look like the labels asked for.
     layout.data[0] &= ~_mostly_words(layout, 0)
-    texts = np.flatnonzero(is_text).tolist()
-    first = grid.records.cells(header)[0].strip("# ")
-    is_named = not first or _IDENTIFIER.fullmatch(first)
-    layout.heading[1] = 0 if is_named else _most_varied(layout, 1, texts)
+    leading = np.flatnonzero(is_text[: np.argmax(columns)]).tolist()
+    layout.heading[1] = 0 if is_named else _most_varied(layout, 1, leading)
     _drop_companions(layout)
     _drop_spacers(layout, 0)
     _take_numeric_annotations(layout, 0)
-    layout.unread |= set(np.flatnonzero(~layout.data[1] & ~is_text).tolist())
+    others = np.flatnonzero(~layout.data[1] & ~is_text).tolist()
+    layout.unread |= {line for line in others if not _ANNOTATION.fullmatch(names[line])}
     return _checked(layout)
 
 
@@ -171,6 +184,10 @@ def _checked(layout: Layout) -> Layout:
 
 def is_identifier(name: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(name))
+
+
+def is_measure(name: str) -> bool:
+    return bool(_MEASURE.search(name))
 
 
 def is_tally(name: str) -> bool:

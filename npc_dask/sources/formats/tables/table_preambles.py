@@ -11,6 +11,7 @@ from npc_dask.errors import InputError
 from npc_dask.sources.base import Coord, Source
 from npc_dask.sources.files.access import damaged
 from npc_dask.sources.formats.tables.table_annotations import typed
+from npc_dask.sources.formats.tables.table_layout import Layout
 from npc_dask.sources.formats.tables.table_numbers import NumberStyle
 from npc_dask.sources.formats.tables.table_records import split_cells
 
@@ -28,11 +29,13 @@ class Preamble:
     is_cut_short: bool = False
     sample_lines: list[str] = field(default_factory=list)
 
-    def completed(self, source: Source, delimiter: str, kept: np.ndarray) -> Source:
-        """The table, checked and annotated. `kept` marks the columns of data."""
+    def completed(self, source: Source, layout: Layout) -> Source:
+        """The table, checked and annotated."""
+        delimiter, (rows, kept) = layout.grid.records.delimiter, layout.data
+        found = source.shape[0] + (~rows).sum() - self.labels[0], len(kept) - self.labels[1]
         if self.is_cut_short:
             raise damaged(source.name, self.name, "the line that ends its table is not there")
-        if self.shape and (found := (source.shape[0], len(kept) - self.labels[1])) != self.shape:
+        if self.shape and found != self.shape:
             holds, declares = ("{:,} rows × {:,} columns".format(*s) for s in (found, self.shape))
             raise damaged(source.name, self.name, f"it declares {declares} and holds {holds}")
         coords = dict(source.coords)

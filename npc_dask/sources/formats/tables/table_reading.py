@@ -160,7 +160,8 @@ def _head(pieces: Iterator[bytes], scale: int) -> Lines | None:
 def _parse(pieces: Pieces, head: Lines, body: Body) -> tuple[Lines, bool]:
     """The excerpt, and whether the end was reached before too many lines were odd."""
     parser = BodyParser(body.layout)
-    excerpt, between, ending = dict(head), {}, b""
+    excerpt, ending = dict(head), b""
+    between: Lines = {}
     tail: deque[tuple[int, bytes]] = deque(maxlen=_TAIL_LINES)
     with closing(pieces()) as stream:
         for piece, rows in parser.parse_all(_with_head_apart(stream, len(head))):

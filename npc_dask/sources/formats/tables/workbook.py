@@ -16,7 +16,7 @@ from npc_dask.sources.files.access import damaged, open_file, reading, refuse_op
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.tables.table import cells_source, table_source
-from npc_dask.sources.formats.tables.table_numbers import NumberStyle
+from npc_dask.sources.formats.tables.table_numbers import NumberStyle, resembles_number
 from npc_dask.sources.formats.tables.table_reading import read_table
 from npc_dask.sources.formats.tables.table_records import line_of
 
@@ -39,8 +39,8 @@ def workbook_source(location: Location, request: Request) -> Source:
             raise InputError(f"{location} is encrypted: save it without a password.") from None
         except calamine.CalamineError as error:
             raise damaged(location, "a workbook", str(error)) from None
-    # Where every number is stored as text, its decimal mark is that of whoever typed it.
-    style = NumberStyle() if _count_numbers(sheet) else None
+    # Numbers that are stored as text have the marks of whoever typed them.
+    style = None if _has_typed_commas(sheet) else NumberStyle()
     request = replace(request, variable=None)
     read = partial(read_table, partial(_pieces, sheet), location=location, request=request)
     source = cells_source(read, location, request, style)
@@ -65,8 +65,9 @@ def _chosen(book: Any, wanted: str | None, location: Location) -> str:
     raise InputError(f"{location} {fault}: choose among {listing(names)} with variable=.")
 
 
-def _count_numbers(sheet: Any) -> int:
-    return sum(type(cell) in (float, int) for row in islice(_rows(sheet), 200) for cell in row[1:])
+def _has_typed_commas(sheet: Any) -> bool:
+    cells = (cell for row in islice(_rows(sheet), 200) for cell in row[1:])
+    return any(isinstance(cell, str) and "," in cell and resembles_number(cell) for cell in cells)
 
 
 def _rows(sheet: Any) -> Iterable[list[Any]]:

@@ -146,7 +146,7 @@ def test_a_spooled_table_on_a_cluster(long_table):
     from distributed import Client
 
     path, values = long_table
-    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    with Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0") as client:
         gram = npc_dask.compute_gram(path, memory="200MB", client=client)
     centred = values.T - values.mean(axis=1)
     np.testing.assert_allclose(gram.matrix, centred @ centred.T / len(values), atol=1e-10)

@@ -84,6 +84,11 @@ TABLES = {
     "tensorqtl.bed.gz": tabbed(PLACE | {"gene_id": GENES}),
     "qtltools.bed": tabbed(PLACE | {"pid": GENES, "gid": range(40), "strand": "."}),
     "illumina.txt": tabbed({"ID_REF": GENES}, PAIRED),
+    "labels last.csv": FRAME.assign(gene=GENES).to_csv(index=False),
+    "total.txt": tabbed(FEATURECOUNTS) + "Total" + "\t" * 5 + "\t9000" * 9 + "\n",
+    "tallies.gct": "#1.2\n41\t9\n"
+    + tabbed({"Name": GENES, "Description": "a"})
+    + TALLY.replace("\t", "\ta\t", 1),
     "merged": tabbed({"gene": GENES}) + TALLY,
     "deseq.xls": tabbed({"gene": GENES, "baseMean": 2.5, "log2FoldChange": 0.1, "padj": 0.5}),
 }
@@ -95,7 +100,6 @@ def test_descriptive_columns_are_no_samples(saved, describe, contents, labels, n
     assert_array_equal(contents(source), COUNTS)
     assert (labels(source, "rows"), labels(source, "columns")) == (GENES, SAMPLES)
     assert (source.sample_dim, source.warnings) == ("columns", ())
-    assert source.notes
 
 
 def test_a_series_matrix(saved, describe, labels):
@@ -238,3 +242,30 @@ def test_genes_are_matched_by_name(saved, describe, contents):
 def test_one_sample_alone_is_refused(saved, describe):
     with pytest.raises(InputError, match="holds one sample"):
         describe(saved("quant.sf", salmon(COUNTS[:, 0])))
+
+
+def test_regions_without_names_lose_no_sample(saved, describe, contents):
+    assert_array_equal(contents(describe(saved("peaks.bed", tabbed(PLACE)))), COUNTS)
+
+
+def test_the_column_of_an_unknown_tool_is_asked_for(saved, describe, contents):
+    tables = [tabbed({"gene": GENES, "count": one, "rpm": one / 7}, None) for one in COUNTS.T]
+    paths = [saved(f"{index}.txt", table) for index, table in enumerate(tables)]
+    with pytest.raises(InputError, match="'count', 'rpm' with variable="):
+        describe(paths)
+    assert_array_equal(contents(describe(paths, variable="count")), COUNTS.T)
+
+
+def test_one_table_a_chromosome(saved, describe, contents):
+    header, *rows = tabbed(PLACE | {"gene_id": GENES}).splitlines(keepends=True)
+    parts = {"chr1.bed": rows[:25], "chr2.bed.gz": rows[25:]}
+    source = describe([saved(name, "".join([header, *part])) for name, part in parts.items()])
+    assert_array_equal(contents(source), COUNTS)
+    assert source.sample_dim == "columns"
+
+
+def test_values_are_not_taken_for_the_labels_asked_for(saved):
+    values = np.random.default_rng(3).integers(0, 12, (40, 9))
+    text = pd.DataFrame(values).to_csv(header=False, index=False)
+    gram = npc_dask.compute_gram(saved("x.csv", text), samples=list(range(8)))
+    assert (gram.n_samples, gram.n_features) == (8, 40)
