@@ -5,7 +5,7 @@
 
 enum {
     STRIP = 16,  /* features that are centred while they are in the first cache */
-    DEPTH = 192, /* features to a tile, so that a band of them stays in the first cache */
+    DEPTH = 232, /* features to a tile, so that a band of them stays in the first cache */
     CHUNK = 240, /* samples whose packed values stay in the second cache */
     BANDS = 3,   /* a tile is one band by so many */
 };
@@ -57,47 +57,44 @@ Convert *converter(char type)
     }
 }
 
-/* The sum of TERM over the samples `s`, in lanes that the compiler can keep in vectors. */
-#define SUM(RESULT, TERM)                                                                         \
-    do {                                                                                          \
-        double lanes[16] = {0};                                                                   \
-        Size start = 0;                                                                           \
-        for (; start + 16 <= n; start += 16)                                                      \
-            _Pragma("GCC unroll 1") for (int lane = 0; lane < 16; lane++) {                       \
-                Size s = start + lane;                                                            \
-                lanes[lane] += TERM;                                                              \
-            }                                                                                     \
-        for (int lane = 0; lane < 4; lane++)                                                      \
-            lanes[lane] = (lanes[lane] + lanes[lane + 4]) + (lanes[lane + 8] + lanes[lane + 12]); \
-        RESULT = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);                                   \
-        for (Size s = start; s < n; s++) RESULT += TERM;                                          \
-    } while (0)
+/* Subtract `origin` and then `shift`, unless only looking. Return the sum, or else that of squares. */
+AVX2 INLINE double sweep(double *x, Size n, double origin, double shift, const int is_looking)
+{
+    __m256d lanes[4] = {0};
+    Size s = 0;
+    for (; s + 16 <= n; s += 16)
+        UNROLLED for (int i = 0; i < 4; i++) {
+            __m256d value = _mm256_loadu_pd(x + s + 4 * i) - origin - shift;
+            if (is_looking) lanes[i] += value;
+            else lanes[i] += value * value, _mm256_storeu_pd(x + s + 4 * i, value);
+        }
+    __m256d four = (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);
+    double sum = (four[0] + four[1]) + (four[2] + four[3]);
+    for (; s < n; s++) {
+        double value = x[s] - origin - shift;
+        sum += is_looking ? value : value * value;
+        if (!is_looking) x[s] = value;
+    }
+    return sum;
+}
 
 /* Measured from its first value, a feature loses nothing to an offset, and a constant becomes 0. */
 AVX2 INLINE void centre_feature(double *restrict x, Size n, uint8_t *restrict holes,
                                 double *mean, double *squares, double *gaps)
 {
-    double origin = x[0], total, power;
+    double origin = x[0], total = sweep(x, n, origin, 0, 1), shift = total / n;
     int missing = 0;
-    SUM(total, x[s] - origin);
     if (isnan(total)) {
         for (Size s = 0; s < n; s++) missing += holes[s] = isnan(x[s]);
         Size first = 0;
         while (missing < n && holes[first]) first++;
         origin = missing < n ? x[first] : 0;
-        for (Size s = 0; s < n; s++) x[s] = isnan(x[s]) ? origin : x[s];
-        SUM(total, x[s] - origin);
+        for (Size s = 0; s < n; s++) x[s] = (isnan(x[s]) ? origin : x[s]) - origin;
+        shift = missing < n ? sweep(x, n, 0, 0, 1) / (n - missing) : 0;
+        for (Size s = 0; s < n; s++) x[s] += shift * holes[s];
     }
-    double shift = missing < n ? total / (n - missing) : 0;
-    if (missing)
-        for (Size s = 0; s < n; s++) {
-            double value = x[s] - origin - shift;
-            x[s] = value * !holes[s];
-        }
-    else
-        for (Size s = 0; s < n; s++) x[s] = x[s] - origin - shift;
-    SUM(power, x[s] * x[s]);
-    *mean = origin + shift, *squares = power, *gaps = missing;
+    *squares = sweep(x, n, isnan(total) ? 0 : origin, shift, 0);
+    *mean = origin + shift, *gaps = missing;
 }
 
 /* Centred values with 0 for NaN, in Fortran order. `found` gets rows of means, sums of squares and

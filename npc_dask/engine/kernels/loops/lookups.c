@@ -6,17 +6,11 @@
  */
 #include "loops.h"
 
-#ifndef GROUPS
-#define GROUPS 6
-#endif
-#ifndef GROUP
-#define GROUP 4
-#endif
-#ifndef ROUNDS
-#define ROUNDS 40
-#endif
 enum {
+    GROUP = 4, /* features, of two bits each */
     PATTERNS = 1 << 2 * GROUP,
+    GROUPS = 12, /* to a round, whose table stays in the first cache */
+    ROUNDS = 21, /* between additions to the matrix */
 };
 
 typedef struct {
