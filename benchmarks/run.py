@@ -1,11 +1,11 @@
-"""Every speed and memory target, as ratios measured side by side. Linux only; run it alone.
+"""The tables of docs/performance.md, as ratios measured side by side. Linux only; run it alone.
 
 python benchmarks/run.py [--data DIR] [--repeats N] [PART ...]
 """
 
 import argparse
 import json
-import math
+import os
 import shutil
 import subprocess
 import sys
@@ -14,12 +14,19 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from stores import BUDGET_STORES, STORES, ensure, write_bed, write_tiffs
+import tables
+from stores import BUDGET_STORES, STORES, cohort, ensure, write_bed, write_tiffs
 
 HERE = Path(__file__).resolve().parent
 BUDGET = 512_000_000
-FITS_IN_MEMORY = 3.5e9  # as float64; an SVD holds about twice that, which an 8 GB laptop can
-PLAIN_DASK_TARGETS = {"float32": 1.7, "uint8": 3, "genotypes": 3, "gaps": 3, "images": 2}
+# A child inherits the peak memory of its parent, so a small process in between starts each command.
+LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=sys.stderr).pid, 0)
+print(time.perf_counter() - start, 1024 * usage.ru_maxrss)
+sys.exit(status != 0)
+"""
 
 
 class Bench:
@@ -29,9 +36,10 @@ class Bench:
     def store(self, name):
         return str(ensure(self.folder / f"{name}.zarr", STORES[name].write))
 
-    def bed(self, name):
-        folder = ensure(self.folder / f"{name}-bed", lambda path: write_bed(STORES[name], path))
-        return str(folder / "x.bed")
+    def bed(self, n, d):
+        return (
+            ensure(self.folder / f"bed-{n}-{d}", lambda path: write_bed(cohort(n, d), path)) / "x"
+        )
 
     def time(self, contender, repeats=None, like=None, tolerance=1e-9, **arguments):
         """The fastest of some runs, which must give the same spectrum as the run `like`."""
@@ -39,103 +47,83 @@ class Bench:
         runs = []
         while len(runs) < (repeats or self.repeats):
             runs.append(json.loads(subprocess.check_output([*command, json.dumps(arguments)])))
-        best = min(runs, key=lambda run: run["seconds"])
+        best = fastest(runs)
         if like is not None:
             np.testing.assert_allclose(best["top"], like["top"], rtol=tolerance, err_msg=contender)
         return best | {key: max(run[key] for run in runs) for key in ("peak", "above")}
 
-    def plink(self, name, like):
-        return (
-            self.time("plink2", like=like, path=self.bed(name)) if shutil.which("plink2") else None
+    def commands(self):
+        """Whole commands, from their start to the answer: seconds (peak memory)."""
+        head("job", "npc-dask", "peer", "the peer's time", "peer ÷ npc-dask")
+        for n, d in ((1000, 300_000), (5000, 40_000), (1092, 14_079)):
+            stem = self.bed(n, d)
+            ours = [*tables.OURS, f"{stem}.bed", "--scale", "binomial", "--min-maf", 0.01]
+            plink = ["plink2", "--bfile", stem, "--maf", 0.01, "--pca", 10, "meanimpute"]
+            plink += ["--threads", len(os.sched_getaffinity(0)), "--out", stem]
+            self._compare(f"`.bed`, {n:,} × {d:,}", ours, "plink2", plink, 1 if n > 2000 else None)
+
+        def write(path):
+            path.mkdir()
+            command(sys.executable, "-c", tables.WRITE, *(path / name for name in names))
+
+        names = "long.csv", "short.csv", "cells.h5ad"
+        long, _, cells = (ensure(self.folder / "tables", write) / name for name in names)
+        self._compare(
+            "CSV, 100,000 × 200",
+            [*tables.OURS, long, "--memory", tables.BUDGET],
+            "`pandas.read_csv` alone",
+            [sys.executable, "-c", tables.PANDAS, long],
+        )
+        self._compare(
+            "sparse `.h5ad`, 3,000 × 30,000",
+            [*tables.OURS, cells, "--normalize", "total", "--transform", "log1p"],
+            "dense NumPy",
+            [sys.executable, "-c", tables.DENSE, cells],
         )
 
-    def peers(self):
-        """Seconds (peak memory) of each way to the centred spectrum."""
-        head(
-            "data",
-            "npc-dask",
-            "plain Dask",
-            "one BLAS thread",
-            "Dask SVD",
-            "scikit-learn",
-            "plink2",
-            "floor",
-        )
-        ratios = []
-        for name in ("float32", "uint8", "genotypes", "uint16", "gaps", "images"):
-            store, path = STORES[name], self.store(name)
-            us = self.time("ours", path=path)
-            plain = self.time("plain_dask", like=us, path=path)
-            careful = self.time("plain_dask", like=us, path=path, blas_threads=1)
-            svd = learn = None
-            if 8 * math.prod(store.shape) < FITS_IN_MEMORY:
-                svd = self.time("dask_svd", 1, like=us, path=path)
-                learn = self.time("scikit_learn", 1, like=us, tolerance=1e-3, path=path)
-            plink = self.plink(name, us) if store.sample_axis else None
-            n, dtype = store.n_samples, "float32" if store.dtype.endswith("int8") else "float64"
-            multiplying = self.time("syrk", n=n, d=math.prod(store.shape) // n, dtype=dtype)
-            floor = {"seconds": self.time("reading", path=path)["seconds"] + multiplying["seconds"]}
-            cells = map(cell, (us, plain, careful, svd, learn))
-            row(store.title, *cells, cell(plink, False), cell(floor, False))
-            ratios.append(
-                (
-                    store.title,
-                    verdict(plain, us, at_least=PLAIN_DASK_TARGETS.get(name)),
-                    verdict(plink, us, at_least=3),
-                    verdict(us, floor, at_most=1.25),
-                )
+    def _compare(self, job, ours, name, peer, repeats=None):
+        rivals = (ours, peer) if shutil.which(peer[0]) else (ours,)
+        runs = [[command(*words) for words in rivals] for _ in range(repeats or self.repeats)]
+        us, them, *_ = [*map(fastest, zip(*runs, strict=True)), None]
+        row(job, cell(us), name, cell(them), ratio(them, us))
+
+    def passes(self):
+        """The pass alone: seconds (how many times as fast as plain Dask)."""
+        head("data", "plain Dask", "with one BLAS thread", "AVX-512 VNNI", "AVX2", "NumPy")
+        for name, scale in (
+            ("float32", False),
+            ("uint8", False),
+            ("uint8", True),
+            ("uint16", False),
+            ("genotypes", False),
+            ("genotypes", "binomial"),
+        ):
+            job = {"path": self.store(name), "scale": scale}
+            plain = self.time("plain_dask", **job)
+            runs = [self.time("plain_dask", 1, like=plain, blas_threads=1, **job)]
+            # Each kernel is at most what this processor has.
+            runs += [self.time("ours", like=plain, kernel=level, **job) for level in (2, 1, 0)]
+            row(
+                STORES[name].title + f", `scale={scale!r}`".replace("'", '"') * bool(scale),
+                cell(plain, False),
+                *(f"{cell(run, False)} ({ratio(plain, run)})" for run in runs),
             )
-        head("data", "plain Dask ÷ us", "plink2 ÷ us", "us ÷ floor")
-        for ratio in ratios:
-            row(*ratio)
-
-    def files(self):
-        """A PLINK file, read by both."""
-        head("data", "npc-dask", "plink2", "plink2 ÷ us")
-        for name in ("genotypes", "gaps"):
-            us = self.time("ours", path=self.bed(name))
-            plink = self.plink(name, us)
-            row(f".bed, {STORES[name].title}", cell(us), cell(plink, False), verdict(plink, us, 2))
-
-    def options(self):
-        """What gaps, single precision and zarrs change on the float32 store."""
-        head("float32, 200 × 2M", "seconds", "÷ the first row")
-        path = self.store("float32")
-        plain = self.time("ours", path=path)
-        runs = {
-            "as it is": plain,
-            "30% land": self.time("ours", path=self.store("land")),
-            "0.1% gaps": self.time("ours", path=self.store("holes")),
-            'precision="single"': self.time(
-                "ours", None, plain, 1e-6, path=path, precision="single"
-            ),
-            "as a Dask array": self.time("ours", like=plain, path=path, lazy=True),
-            "reading alone, zarrs": self.time("reading", path=path),
-            "reading alone, zarr": self.time(
-                "reading", path=path, pipeline="zarr.core.codec_pipeline.BatchedCodecPipeline"
-            ),
-        }
-        for title, run in runs.items():
-            row(title, cell(run, False), verdict(run, plain))
-
-    def kernels(self):
-        """The integer kernels that a processor may get. Each is at most what this one has."""
-        head("data", "AVX-512 VNNI", "AVX2", "NumPy")
-        for name in ("uint8", "uint16", "genotypes", "gaps"):
-            best = self.time("ours", path=self.store(name))
-            rest = (self.time("ours", like=best, path=self.store(name), kernel=k) for k in (1, 0))
-            row(STORES[name].title, *(cell(run, False) for run in (best, *rest)))
 
     def budget(self):
+        """5.2 GB in the best and the worst layout, with a budget of 512 MB."""
+        self.layouts(BUDGET_STORES[:2], also_lazily=False)
+
+    def layouts(self, stores=BUDGET_STORES, also_lazily=True):
         """5.2 GB in each layout, with a budget of 512 MB."""
         import npc_dask
 
-        head("layout", "strategy", "seconds", "peak above the interpreter", "planned", "÷ budget")
-        for store in BUDGET_STORES:
+        head("layout", "strategy", "seconds", "peak above the interpreter", "planned")
+        for store in stores:
             with tempfile.TemporaryDirectory(dir=self.folder) as folder:
                 path = f"{folder}/x"
                 write_tiffs(store, Path(path)) if "TIFF" in store.title else store.write(path)
-                for lazy in (False, True) if store.title == "one image a chunk" else (False,):
+                is_twice = also_lazily and store.title == "one image a chunk"
+                for lazy in (False, True) if is_twice else (False,):
                     run = self.time("ours", 1, path=path, memory=BUDGET, lazy=lazy)
                     plan = npc_dask.plan(lazily(path) if lazy else path, memory=BUDGET, threads=2)
                     row(
@@ -144,7 +132,6 @@ class Bench:
                         cell(run, False),
                         size(run["above"]),
                         size(plan.peak_memory),
-                        verdict(run, {"above": BUDGET}, at_most=1, key="above"),
                     )
 
     def scaling(self):
@@ -156,21 +143,8 @@ class Bench:
                 with tempfile.TemporaryDirectory(dir=self.folder) as folder:
                     replace(part, chunks=tuple(map(min, part.chunks, part.shape))).write(folder)
                     runs.append(self.time("ours", path=folder, memory=BUDGET))
-            grown = verdict(*runs[::-1], at_most=11), verdict(*runs[::-1], at_most=1.2, key="peak")
+            grown = ratio(*runs[::-1]), ratio(*runs[::-1], key="peak")
             row(store.title, *map(cell, runs), *grown)
-
-    def samples(self):
-        """All local statistics of 5,000 samples with 10 components."""
-        import npc_dask
-
-        def write(path):
-            npc_dask.compute_gram(npc_dask.simulate(5000, 50_000, 10)).save(path)
-
-        path = str(ensure(self.folder / "gram-5000.zarr", write))
-        eigh = self.time("statistics", 1, path=path, eigh_alone=True)
-        run = self.time("statistics", 1, like=eigh, path=path)
-        head("one eigh", "estimate", "peak above the interpreter", "estimate ÷ eigh")
-        row(cell(eigh, False), cell(run, False), size(run["above"]), verdict(run, eigh, at_most=6))
 
     def cluster(self):
         """Worker processes of one thread each, beside two threads."""
@@ -181,12 +155,7 @@ class Bench:
                 self.time("ours", like=threads, path=self.store(name), workers=k) for k in (1, 2)
             )
             cells = (cell(run, False) for run in (threads, one, two))
-            row(
-                STORES[name].title,
-                *cells,
-                verdict(one, two, 1.7),
-                verdict(two, threads, at_most=1.2),
-            )
+            row(STORES[name].title, *cells, ratio(one, two), ratio(two, threads))
 
     def scheduler(self):
         """What a task costs the scheduler, over 2,000 tasks."""
@@ -203,6 +172,18 @@ class Bench:
         run = self.time("generated", 1, n=100, d=250_000_000, memory=BUDGET)
         head("seconds (peak)", "peak above the interpreter")
         row(cell(run), size(run["above"]))
+
+
+def command(*words):
+    launch = [sys.executable, "-S", "-c", LAUNCHER, *map(str, words)]
+    done = subprocess.run(launch, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{words} failed:\n{done.stderr}")
+    return dict(zip(("seconds", "peak"), map(float, done.stdout.split()), strict=True))
+
+
+def fastest(runs):
+    return min(runs, key=lambda run: run["seconds"])
 
 
 def lazily(path):
@@ -231,23 +212,28 @@ def cell(run, with_peak=True):
     return f"{run['seconds']:.2f}" + (f" ({size(run['peak'])})" if with_peak else "")
 
 
-def verdict(above, below, at_least=None, at_most=None, key="seconds"):
-    if above is None:
-        return ""
-    ratio = above[key] / below[key]
-    missed = ratio < (at_least or 0) or ratio > (at_most or math.inf)
-    return f"{ratio:.2f}×" + f" (**misses** {at_least or at_most}×)" * missed
+def ratio(above, below, key="seconds"):
+    return "" if above is None else f"{above[key] / below[key]:.2f}×"
 
 
 if __name__ == "__main__":
-    usual = ["peers", "files", "options", "kernels", "budget", "scaling", "samples", "cluster"]
-    usual += ["scheduler"]
+    usual, others = (
+        ["commands", "passes", "budget"],
+        ["layouts", "scaling", "cluster", "scheduler", "huge"],
+    )
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual)} and huge")
+    parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual + others)}")
     parser.add_argument("--data", type=Path, default=HERE.parent / ".benchmark-data")
     parser.add_argument("--repeats", type=int, default=2)
     args = parser.parse_args()
     args.data.mkdir(parents=True, exist_ok=True)
+    for name in (
+        "OPENBLAS_CORETYPE",
+        "OPENBLAS_L2_SIZE",
+        "OPENBLAS_NUM_THREADS",
+        "OMP_NUM_THREADS",
+    ):
+        os.environ.pop(name, None)  # they would hold a peer's BLAS back
     if not shutil.which("plink2"):
         print("plink2 is not installed, so its cells are empty.")
     for part in args.parts:

@@ -1,7 +1,7 @@
 """The benchmark's data sets. Each is written once, and kept in the data folder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,33 +31,23 @@ def pixels(dtype, level, spread):
     return draw
 
 
-def genotypes(gap_share):
-    def draw(rng, scores, width):
-        drift = 0.05 * scores @ rng.standard_normal((COMPONENTS, width), dtype=np.float32)
-        frequency = rng.uniform(0.05, 0.5, width).astype(np.float32) + drift
-        alleles = rng.random((2, *frequency.shape), dtype=np.float32) < frequency
-        calls = alleles.sum(axis=0, dtype=np.int8)
-        calls[rng.random(calls.shape, dtype=np.float32) < gap_share] = -1
-        return calls
+def four_populations(rng, scores, width):
+    """Common and rare variants that have drifted apart, with 0.3% gaps."""
+    shared = rng.uniform(0.005, 0.5, width)
+    own = rng.beta(50 * shared, 50 * (1 - shared), (4, width)).astype(np.float32)
+    frequency = own[np.arange(len(scores)) % 4]
+    calls = (rng.random((2, *frequency.shape), np.float32) < frequency).sum(axis=0, dtype=np.int8)
+    calls.flat[rng.integers(0, calls.size, round(0.003 * calls.size))] = -1
+    return calls
 
-    return draw
+
+def cohort(n, d):
+    return Store(f"{n:,} × {d:,}", (d, n), (10**7 // n, n), "int8", four_populations, 1, missing=-1)
 
 
 def static(rng, scores, width):
     """Quick to draw, for stores where only the size matters."""
     return np.frombuffer(rng.bytes(len(scores) * width), np.uint8).reshape(-1, width) >> 2
-
-
-def field_with_land(rng, scores, width):
-    values = factors(rng, scores, width)
-    values[:, np.arange(width) % 1000 < 300] = np.nan
-    return values
-
-
-def field_with_gaps(rng, scores, width):
-    values = factors(rng, scores, width)
-    values[rng.random(values.shape, dtype=np.float32) < 0.001] = np.nan
-    return values
 
 
 @dataclass(frozen=True)
@@ -109,34 +99,18 @@ class Store:
             array[index] = values
 
 
-BYTES = pixels("uint8", 110, 20)
+IMAGE, TILE = (200, 1024, 2048), (200, 256, 256)
 STORES = {
-    "float32": Store("float32, 200 × 2M", (200, 2_000_000), (200, 25_000), "float32", factors),
-    "uint8": Store("uint8, 200 × 4.2M", (200, 2048, 2048), (200, 256, 256), "uint8", BYTES),
-    "genotypes": Store(
-        "genotypes, 500k × 1000", (500_000, 1000), (10_000, 1000), "int8", genotypes(0), 1
-    ),
+    "float32": Store("float32, 200 × 1M", (200, 1_000_000), (200, 25_000), "float32", factors),
+    "uint8": Store("uint8, 200 × 2.1M", IMAGE, TILE, "uint8", pixels("uint8", 110, 20)),
     "uint16": Store(
-        "uint16, 200 × 2.1M",
-        (200, 1024, 2048),
-        (200, 256, 256),
+        "uint16, whole range, 200 × 1M",
+        (200, 1024, 1024),
+        (200, 128, 256),
         "uint16",
-        pixels("uint16", 2000, 300),
+        pixels("uint16", 32_000, 8000),
     ),
-    "gaps": Store(
-        "genotypes, 1% gaps",
-        (500_000, 1000),
-        (10_000, 1000),
-        "int8",
-        genotypes(0.01),
-        1,
-        missing=-1,
-    ),
-    "images": Store("uint8, one image a chunk", (200, 2048, 2048), (1, 2048, 2048), "uint8", BYTES),
-    "land": Store("float32, 30% land", (200, 2_000_000), (200, 25_000), "float32", field_with_land),
-    "holes": Store(
-        "float32, 0.1% gaps", (200, 2_000_000), (200, 25_000), "float32", field_with_gaps
-    ),
+    "genotypes": replace(cohort(1000, 300_000), title="genotypes, 1,000 × 300,000"),
 }
 
 
