@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from npc_dask.clusters.workers import Workers, client_to_use
-from npc_dask.engine.running.alignment import Alignment, align, is_matchable
+from npc_dask.engine.running.projecting.alignment import Alignment, align, is_matchable
 from npc_dask.engine.running.resources import this_machine
-from npc_dask.engine.running.scoring import Scores, block_bytes, scores_of
+from npc_dask.engine.running.projecting.scoring import Scores, block_bytes, scores_of
 from npc_dask.errors import InputError, NpcWarning, listing
 from npc_dask.options import completed
 from npc_dask.sources.base import Request, Source
@@ -86,7 +86,7 @@ def project(
         Workers(client).check(stored)
         machine = Workers(client).machine(budget, folder)
     new = _new_samples(
-        as_dask(stored, *[block_bytes(machine)][: as_dask.__code__.co_argcount - 1]),
+        as_dask(stored, block_bytes(machine)),
         request,
         known,
         recipe,

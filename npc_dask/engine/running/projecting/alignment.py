@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npc_dask.engine.running.scoring import EXTRA_ROWS, spread
+from npc_dask.engine.running.projecting.scoring import EXTRA_ROWS, spread
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Source
 from npc_dask.sources.views.matching import Match, match_names, match_variants
