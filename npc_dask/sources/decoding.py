@@ -144,13 +144,7 @@ def declared_encoding(attrs: Mapping[str, Any], dtype: np.dtype) -> Encoding:
     if len(stated) != 2:
         stated = [*_numbers(attrs, "valid_min"), -math.inf][:1]
         stated += [*_numbers(attrs, "valid_max"), math.inf][:1]
-    # A range is in stored units, unless it has the type of the unpacked numbers.
-    in_floats = any(isinstance(end, float) and math.isfinite(end) for end in stated)
-    if in_floats and dtype.kind in "iu" and (scale, offset) != (1, 0):
-        low, high = sorted((end - offset) / scale for end in stated)
-        low, high = low - 0.5, high + 0.5  # packing rounded the values
-    else:
-        low, high = map(as_meant, stated)
+    low, high = _unpacked_range(stated, meant, scale, offset) or map(as_meant, stated)
     marks = [as_meant(mark) for name in _GAP_NAMES for mark in _numbers(attrs, name)]
     return Encoding(
         scale=scale,
@@ -158,6 +152,22 @@ def declared_encoding(attrs: Mapping[str, Any], dtype: np.dtype) -> Encoding:
         valid=(low, high) if low < high else ANY_VALUE,
         units=_text(attrs.get("units")).strip() or None,
     ).with_gaps(marks)
+
+
+def _unpacked_range(
+    stated: list[float], dtype: np.dtype, scale: float, offset: float
+) -> tuple[float, float] | None:
+    """A range is of stored values, unless it has the type of the unpacked ones: then convert it."""
+    ends = [end for end in stated if isinstance(end, float) and math.isfinite(end)]
+    if not ends or dtype.kind not in "iu" or (scale, offset) == (1, 0):
+        return None
+    low, high = sorted((end - offset) / scale for end in stated)
+    limits = np.iinfo(dtype)
+    # Whole numbers that would exclude nothing are stored ones, written in the wrong type.
+    is_idle = low <= limits.min and high >= limits.max
+    if is_idle and not offset and all(end.is_integer() for end in ends):
+        return None
+    return low - 0.5, high + 0.5  # packing rounded the values
 
 
 def _bound(end: float, dtype: np.dtype, inwards: Any) -> Any:

@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 
 from npc_dask.errors import InputError, listing
+from npc_dask.sources.base import Coord
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.tables.table_annotations import read_annotations, read_labels
@@ -21,7 +22,7 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1a]")
 
 
 def values_in_text(samples: Samples, location: Location, option: str) -> Given | list[str] | None:
-    """The values, or for a mask the IDs. None for a grid or a row, and for what is no text."""
+    """The values, or for a mask the IDs. None for a bare grid or a row, and for what is no text."""
     location.must_exist()
     with closing(Probe(location)) as probe:
         text, name = probe.text, probe.name
@@ -33,7 +34,9 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
     table = read_annotations(location.path)
     columns = {str(name): [str(cell) for cell in table[name]] for name in table}
     numbers = {name: _numbers(cells) for name, cells in columns.items()}
-    if len(table) < 2 or (len(samples.feature_dims) > 1 and len(columns) > 2):
+    if len(samples.feature_dims) > 1 and len(columns) > 2:
+        return _labelled_grid([*columns.values()])
+    if len(table) < 2:
         return None
     if len(columns) == 1:
         return _one_column(read_labels(location.path, known), known, option)
@@ -56,6 +59,17 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
         f"It is not clear which of the columns {listing(columns)} in {location} is the {option}: "
         "keep one column of labels and one of values."
     )
+
+
+def _labelled_grid(columns: list[list[str]]) -> Given | None:
+    """A grid with numbers, such as degrees, along its top and its side. Its corner is no number."""
+    corner, *side = columns[0]
+    body = _numbers([cell for column in columns[1:] for cell in column])
+    if body is None or _numbers(side) is None or (corner and _numbers([corner]) is not None):
+        return None
+    grid = body.reshape(len(columns) - 1, -1).T
+    labels = {"rows": Coord(("rows",), _numbers(side)), "columns": Coord(("columns",), grid[0])}
+    return Given(grid[1:], tuple(labels), labels, is_loose=True)
 
 
 def _one_column(cells: list[str], known: set[str], option: str) -> Given | list[str]:

@@ -117,6 +117,12 @@ def test_a_range_in_floats_is_of_the_unpacked_numbers(tmp_path, describe, conten
         assert_array_equal(np.isnan(contents(describe(data))), (stored < 51) | (stored > 300))
 
 
+def test_a_range_of_stored_values_that_was_written_in_floats(tmp_path, describe, contents):
+    stored = np.arange(315, dtype="i2").reshape(SHAPE) * 100
+    path = write_netcdf(tmp_path / "x.nc", stored, {"scale_factor": 0.01, "valid_max": 5000.0})
+    assert_array_equal(contents(describe(path)), by_netcdf4(path))
+
+
 def test_a_range_that_arithmetic_has_outdated_is_not_applied():
     x = spiked(12, (10, 20))
     anomalies = xr.DataArray(x, attrs={"valid_range": [-1.0, 40.0]})

@@ -84,6 +84,8 @@ def test_a_grid_in_another_convention_and_precision(tmp_path):
         npc_dask.compute_gram(FIELD, mask=tmp_path / "grid.nc")
     with pytest.raises(InputError, match="No mask entry"):
         npc_dask.compute_gram(FIELD, mask=mask.assign_coords(lat=LAT + 1))
+    with pytest.raises(InputError, match="No mask entry"):
+        npc_dask.compute_gram(FIELD, mask=mask[:1])
 
 
 def test_weights_by_latitude_in_files_that_run_the_other_way(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 
 import numpy as np
@@ -18,6 +19,8 @@ _NAMES = {
     "longitude": re.compile(r"(nav_|geo|[xtuv])?lon(g|gitude)?s?(_rho|_?\d)?"),
 }
 _SPATIAL = ("latitude", "longitude", "space")
+_MOST_FEATURES = 2**30
+"""Beyond this no coordinate is loaded unasked, since the shape may be a mistake."""
 
 
 def kind_of(name: str, coord: Coord) -> str | None:
@@ -55,6 +58,12 @@ def coords_of_kind(source: Source, kind: str) -> dict[str, Coord]:
     return dict(sorted(found.items(), key=lambda pair: kind_of("", pair[1]) != kind))
 
 
+def same_place(one: Source, other: Source) -> bool:
+    """Whether two images' affines agree, if both have one."""
+    ours, theirs = one.attrs.get("affine"), other.attrs.get("affine")
+    return ours is None or theirs is None or bool(np.allclose(ours, theirs, rtol=0, atol=1e-3))
+
+
 def in_radians(coord: Coord) -> bool:
     return str(coord.attrs.get("units", "")).lower().startswith("rad")
 
@@ -72,6 +81,8 @@ def cosine_of_latitude(source: Source, sample_dims: tuple[str, ...]) -> Coord:
 
 def unweighted_notes(source: Source) -> tuple[str, ...]:
     """For a source with its samples in front: say so if its cells differ much in area."""
+    if math.prod(source.shape[1:]) > _MOST_FEATURES:
+        return ()
     latitudes = _latitudes(source, source.dims[:1])
     longitudes = [one.dims for one in coords_of_kind(source, "longitude").values()]
     # Stations have a latitude and a longitude each, and no area.

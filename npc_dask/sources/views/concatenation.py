@@ -16,7 +16,7 @@ from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Reader, Request, Source, axis_names
 from npc_dask.sources.decoding import Encoding, unpack
 from npc_dask.sources.files.access import Lazy
-from npc_dask.sources.views.axes import coords_of_kind, is_spatial
+from npc_dask.sources.views.axes import coords_of_kind, is_spatial, same_place
 from npc_dask.sources.views.parts import Wrapper
 from npc_dask.sources.views.samples import GUESSED, choose_sample_dims, named_dims
 from npc_dask.sources.views.units import in_units_of
@@ -25,6 +25,12 @@ from npc_dask.support.labels import label_texts, plain_labels, same_labels
 
 _SLAB_BYTES = 2**22
 """What is worth opening a NetCDF file for."""
+_CALENDARS = {
+    "gregorian": "standard",
+    "proleptic_gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
 
 
 class JoinedReader(Reader):
@@ -111,6 +117,7 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
     for source in sources[1:]:
         _must_agree(source, first, dim)
     overlaps = () if first.genotypes else _overlaps(sources, dim, is_guess)
+    overlaps += _calendar_doubts(sources, dim)
     sources = [in_units_of(first, source) for source in sources]
     lengths = [source.shape[axis] for source in sources]
     parts = [cast(Reader, source.data) for source in sources]
@@ -201,6 +208,13 @@ def _overlaps(sources: Sequence[Source], dim: str, is_guess: bool) -> tuple[str,
     return ()
 
 
+def _calendar_doubts(sources: Sequence[Source], dim: str) -> tuple[str, ...]:
+    stated = (s.coords[dim].attrs.get("calendar") for s in sources if dim in s.coords)
+    names = {_CALENDARS.get(name.lower(), name.lower()) for name in stated if name}
+    doubt = f"The files have different calendars, {listing(sorted(names))}: convert them to one."
+    return (doubt,) * (len(names) > 1)
+
+
 def _joined(coords: list[Coord], dim: str) -> np.ndarray:
     arrays = [np.asarray(coord.values) for coord in coords]
     kinds = {array.dtype.kind for array in arrays}
@@ -251,8 +265,7 @@ def _must_agree(source: Source, first: Source, dim: str) -> None:
                     f"The {key!r} coordinate of {source.name} differs from that of {first.name}: "
                     "put the files on one grid, in one order."
                 )
-    ours, theirs = (of.attrs.get("affine") for of in (source, first))
-    if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0, 1e-3):
+    if not same_place(source, first):
         raise InputError(
             f"{source.name} lies elsewhere in space than {first.name}, since their affines "
             "differ: register the files to one grid."

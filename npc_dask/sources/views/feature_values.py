@@ -6,7 +6,7 @@ Dimensions are matched by name, and entries by label. Positions count only where
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Reader, Source
 from npc_dask.sources.decoding import gaps_in, unpack
-from npc_dask.sources.views.axes import kind_of, kind_of_dim
+from npc_dask.sources.views.axes import kind_of, kind_of_dim, same_place
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.labels import label_texts, plain_labels, positions_of, same_labels
 
@@ -115,8 +115,7 @@ def read_whole(source: Source, samples: Samples, option: str) -> Given:
             f"The {option} {source.name} holds {source.dtype} values in the shape {source.shape}: "
             "give one number a feature."
         )
-    ours, theirs = (one.attrs.get("affine") for one in (source, stored))
-    if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0, 1e-3):
+    if not same_place(source, stored):
         raise InputError(
             f"The {option} {source.name} is on another grid than {stored.name}, since their "
             "affines differ: resample it to the data's, as nilearn's resample_to_img does."
@@ -142,7 +141,7 @@ def _stored_features(samples: Samples) -> dict[str, int]:
 def _laid_out(samples: Samples, anything: Any, option: str) -> np.ndarray:
     """Take values shaped for the features as stored or as selected to the selected shape."""
     before, after = _stored_features(samples), samples.feature_dims
-    given = _as_given(anything)
+    given = _as_given(anything, before)
     values = given.values
     if values.dtype.kind not in "biuf":
         raise InputError(f"The {option} holds {values.dtype} values: give numbers or booleans.")
@@ -246,11 +245,15 @@ def _by_label(samples: Samples, dim: str, coord: Coord, option: str) -> np.ndarr
     return firsts[positions_of(distinct, theirs, f"{option} entry")][which]
 
 
-def _as_given(given: Any) -> Given:
+def _as_given(given: Any, features: Collection[str]) -> Given:
     if isinstance(given, Given):
         return given
     if isinstance(given, Coord):
-        return Given(np.asarray(given.values), given.dims, is_own=True)
+        values = np.asarray(given.values)
+        if values.dtype.kind in "UO":  # a table's column of TRUE and FALSE
+            words = np.strings.lower(values.astype(str))
+            values = words == "true" if np.isin(words, ["true", "false"]).all() else values
+        return Given(values, given.dims, is_own=True)
     if hasattr(given, "data_vars"):
         if len(given.data_vars) != 1:
             raise InputError(
@@ -258,9 +261,9 @@ def _as_given(given: Any) -> Given:
             )
         (given,) = given.data_vars.values()
     if hasattr(given, "dims") and hasattr(given, "indexes"):
-        dims = tuple(str(dim) for dim in given.dims if given.sizes[dim] > 1)
+        dims = tuple(str(dim) for dim in given.dims if given.sizes[dim] > 1 or dim in features)
         labels = {d: Coord((d,), given[d].to_numpy(), given[d].attrs) for d in given.indexes}
-        return Given(np.asarray(given).squeeze(), dims, labels)
+        return Given(np.asarray(given).reshape([given.sizes[dim] for dim in dims]), dims, labels)
     if isinstance(given, Mapping):
         return labelled_vector([*given], np.array([*given.values()]))
     if hasattr(given, "iloc"):

@@ -1,4 +1,4 @@
-"""A look at a few values, for codes that stand for gaps though the file does not say so."""
+"""What a sample of the values suggests: codes for gaps that the file does not declare."""
 
 from __future__ import annotations
 
@@ -60,7 +60,8 @@ def _odd_among_genotypes(levels: np.ndarray, counts: np.ndarray) -> list[np.gene
         return []
     share = counts[~is_call].sum() / counts.sum()
     # Small counts thin out beyond 2, and a scale may go on to 3, or begin at -1.
-    if odd[-1] in (3, 4) and (share > 0.1 or counts[levels == 2] < counts[levels == 1] / 4):
+    fours_due = counts[levels == 3].sum() ** 2 / counts[levels == 2].sum()
+    if 4 in odd or (3 in odd and (share > 0.1 or fours_due < 20)):
         return []
     return [] if odd[0] in (-1, -2) and share > 0.2 else list(odd)
 
@@ -85,8 +86,10 @@ def _far_codes(levels: np.ndarray, counts: np.ndarray, encoding: Encoding) -> li
     codes = []
     for i in marked:
         distance = max(others[0] - values[i], values[i] - others[-1])
-        is_repeated = counts[i] > 1 or distance > 20 * spread
-        if is_repeated and distance > spread * (0.5 if values[i] in suspects else 1):
+        needed = spread / 2 if values[i] in suspects else spread
+        if values[i] > others[-1] or counts[i] == 1:  # it may just end a long tail
+            needed = max(needed, np.ptp(others) * (10 if counts[i] == 1 else 0.5))
+        if distance > needed:
             codes.append(levels[i])
     return codes
 
