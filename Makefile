@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEMO_VENV ?= .venv-demo
 LOWEST_VENV ?= .venv-lowest
-C_SOURCES = $(wildcard npc_dask/engine/kernels/*.c npc_dask/engine/kernels/loops/*)
+C_SOURCES = $(shell find npc_dask -name '*.[ch]')
 
 .PHONY: demo test test-lowest bench accuracy
 

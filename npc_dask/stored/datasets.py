@@ -9,13 +9,13 @@ import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npc_dask.errors import InputError, NpcError, PathError, require
+from npc_dask.errors import InputError, NpcError, require
 from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, open_hdf5
 from npc_dask.sources.files.locations import Location
@@ -83,11 +83,9 @@ def stored_kind(path: PathLike, storage_options: Mapping[str, Any] | None = None
 
 def _kind_at(location: Location) -> str | None:
     if not _is_netcdf(location.path):
-        try:
-            with reading(location, "Zarr"):
-                return location.read_json(".zattrs").get(KIND)
-        except PathError:
-            return None
+        with reading(location, "Zarr"), suppress(FileNotFoundError, NotADirectoryError):
+            return location.read_json(".zattrs").get(KIND)
+        return None
     if location.is_local:
         netcdf4 = require("netCDF4", "Reading NetCDF")
         with LIBRARY_LOCK, reading(location, "NetCDF"), netcdf4.Dataset(location.path) as file:

@@ -135,6 +135,8 @@ class Location:
         return lambda box: marks
 
     def read_json(self, name: str) -> dict[str, Any]:
+        if self.is_local:  # fsspec takes a tenth of a second to load
+            return json.loads(Path(self.path, name).read_bytes())
         return json.loads((self / name).ask(lambda system, at: system.cat_file(at), probing=True))
 
     def scrub(self, error: BaseException) -> str:
