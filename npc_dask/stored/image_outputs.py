@@ -118,7 +118,8 @@ def _picture_axes(sizes: Mapping[str, int]) -> dict[str, str]:
     """By their names where those tell, and otherwise with the picture's own axes last."""
     axes: dict[str, str] = {}
     for axis, names in (("x", _COLUMNS), ("y", _ROWS), ("c", _CHANNELS)):
-        axes |= {axis: dim for dim in sizes if dim.lower() in names}
+        if named := [dim for dim in sizes if dim.lower() in names]:
+            axes[axis] = named[-1]
     rest = [dim for dim in sizes if dim not in axes.values()]
     if len(sizes) > 2 and rest and not axes and sizes[rest[-1]] <= 4:
         axes["c"] = rest.pop()

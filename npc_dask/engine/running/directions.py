@@ -99,6 +99,7 @@ def rebuilt(factors: da.Array, scores: np.ndarray, preparation: Preparation, row
         *(_rebuilt_block, (0, *features), by_sample, (0, 1), factors, (2, *features)),
         transform=preparation.transform,
         concatenate=True,
+        align_arrays=False,
         token="rebuilt",
         meta=np.empty((0,) * factors.ndim),
     )

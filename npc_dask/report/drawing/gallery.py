@@ -17,6 +17,7 @@ from npc_dask.report.annotations import SAMPLE, is_blank
 from npc_dask.report.drawing import canvas, courses, evidence, scatter
 from npc_dask.report.drawing.maps import preview
 from npc_dask.report.notebook import as_text
+from npc_dask.support.advice import spelled
 from npc_dask.stats.explaining import time_axis
 
 if TYPE_CHECKING:
@@ -88,7 +89,8 @@ def loading_figures(loadings: xr.DataArray) -> str:
         for index, number in enumerate(small.values["component"].to_numpy())
     ]
     is_small = small.is_image and len(small.channels) == 1
-    return f"<p>{as_text(words)}</p>{_grid(images, 'grid small' if is_small else 'grid')}"
+    regions = f"<p>{as_text(spelled(' '.join(small.regions)))}</p>" * bool(small.regions)
+    return f"<p>{as_text(words)}</p>{regions}{_grid(images, 'grid small' if is_small else 'grid')}"
 
 
 def _telling_annotation(result: ResultRecord) -> str | None:

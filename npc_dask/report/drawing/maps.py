@@ -12,6 +12,7 @@ import numpy as np
 from npc_dask.errors import InputError
 from npc_dask.report.drawing import canvas
 from npc_dask.report.drawing.canvas import COLORS, LITERAL, PALE
+from npc_dask.report.drawing.regions import binned_squares, region_notes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,8 @@ MAX_COMPONENTS, MAX_CHANNELS, MAX_PIXELS, MAX_BINS = 6, 4, 400, 1000
 LATITUDES = {"lat", "latitude", "nav_lat", "rlat"}
 LONGITUDES = {"lon", "longitude", "nav_lon", "rlon"}
 CHANNELS = {"c", "channel", "channels", "band", "bands"}
-VERTICAL, HORIZONTAL = LATITUDES | {"y", "height"}, LONGITUDES | {"x", "width"}
+VERTICAL = LATITUDES | {"y", "height", "yspace"}
+HORIZONTAL = LONGITUDES | {"x", "width", "xspace"}
 HOW_TO_GET = (
     "The eigen-images or maps take a second pass over the data. To see them here, add --loadings "
     "maps.zarr to the command, or give to_html what npc_dask.loadings returns."
@@ -39,6 +41,8 @@ class Preview:
     is_image: bool
     notes: list[str]
     """Sentences on what is not shown."""
+    regions: list[str]
+    """Sentences on the components that sit in one region."""
 
     @property
     def figure_size(self) -> tuple[float, float]:
@@ -73,12 +77,15 @@ def check_loadings(loadings: Any) -> None:
 
 def preview(loadings: xr.DataArray) -> Preview:
     """Choose lazily what to show, and compute that once."""
+    import xarray as xr
+
     array, notes = loadings.isel(component=slice(MAX_COMPONENTS)), []
     if (total := loadings.sizes["component"]) > MAX_COMPONENTS:
         notes.append(f"The first {MAX_COMPONENTS} of {total:,} components are shown.")
     if "component" not in array.coords:
         array = array.assign_coords(component=1 + np.arange(array.sizes["component"]))
     shown, channel = _layout(array)
+    whole, is_placed = array, len(shown) == 2 or "chromosome" in array.coords
     wanted = {*array.dims, *(name for name in array.coords if _is(name, LATITUDES)), "chromosome"}
     array = array.drop_vars([name for name in array.coords if name not in wanted])
     for dim, size in dict(array.sizes).items():
@@ -95,7 +102,13 @@ def preview(loadings: xr.DataArray) -> Preview:
         channels = [f", {_place(array, channel, at)}" for at in range(array.sizes[channel])]
     array = array.transpose("component", channel, *shown)
     small = _thinned(array, notes) if len(shown) == 2 else _envelope(array, notes)
-    return Preview(small.compute(), channels, len(shown) == 2, notes)
+    if not is_placed:
+        return Preview(small.compute(), channels, False, notes, [])
+    binned = binned_squares(whole, shown)
+    apart = [f"_{axis}" for axis in range(binned.ndim)]
+    both = xr.Dataset({"_small": small, "_binned": (apart, binned.data)}).compute()
+    regions = region_notes(binned.copy(data=both["_binned"].data), whole)
+    return Preview(both["_small"], channels, len(shown) == 2, notes, regions)
 
 
 def _is(name: Hashable, names: set[str]) -> bool:

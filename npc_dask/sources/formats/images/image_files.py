@@ -76,9 +76,9 @@ def joined_volumes(
     """Volumes are samples, whether a file holds one or a series."""
     stacks = stack_dims(max(volumes, key=lambda volume: math.prod(volume.shape)))
     if stacks and "file" not in named_dims(request.sample_dim):
-        joined = recording_of(volumes, locations, request, name, stacks[0])
-    else:
-        joined = _one_a_file(volumes, locations, name)
+        return recording_of(volumes, locations, request, name, stacks[0])
+    joined = _one_a_file(volumes, locations, name)
+    # Realignment, as SPM does it, leaves each volume's small movement in its affine.
     first, affine = volumes[0], volumes[0].attrs["affine"]
     shifted = [v for v in volumes if not np.allclose(v.attrs["affine"], affine, atol=1e-3, rtol=0)]
     for volume in shifted:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import struct
 from dataclasses import replace
@@ -68,6 +69,7 @@ def _series(tiff: Any, request: Request, location: Location) -> list[Any]:
         pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
         _must_be_alike(pages, "Page", location)
         tiff_tags.must_agree(pages, location)
+    _must_be_filled(tiff, location)
     series = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
     series = series or tiff.series
     tiff_tags.must_agree([one.keyframe for one in series], location)
@@ -126,11 +128,14 @@ def _must_be_whole(tiff: Any, location: Location) -> None:
         tiff.tiff.offsetformat, 0
     ):
         raise damaged(location, "TIFF", f"it breaks off after {n_pages:,} pages")
+    if not tiff.pages[-1].dataoffsets:
+        raise damaged(location, "TIFF", f"page {n_pages:,} is blank")
     # OME's description comes last, and tifffile would go on without the axes that it names.
     layout, file = tiff.tiff, tiff.filehandle
     file.seek(tiff.pages.first.offset)
     (n_tags,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
-    tags = struct.iter_unpack(layout.tagheaderformat, file.read(n_tags * layout.tagsize))
+    tag_format = layout.tagformat1 + layout.tagformat2[1:]
+    tags = struct.iter_unpack(tag_format, file.read(n_tags * layout.tagsize))
     for code, _, length, place in tags:
         if code == _DESCRIPTION and length > layout.offsetsize:
             must_reach(location, "TIFF", struct.unpack(layout.offsetformat, place)[0] + length)
@@ -139,6 +144,21 @@ def _must_be_whole(tiff: Any, location: Location) -> None:
         page, n_images = tiff.pages.first, (tiff.imagej_metadata or {}).get("images", 1)
         if page.is_final and n_images > page.samplesperpixel:
             must_reach(location, "TIFF", page.dataoffsets[0] + n_images * page.nbytes)
+
+
+def _must_be_filled(tiff: Any, location: Location) -> None:
+    """tifffile would make do with fewer pages than the description declares."""
+    first, declared = tiff.pages.first, 0
+    if len(tiff.pages) == 1:  # programs that split a stack copy its description to each file
+        return
+    if tiff.is_shaped and (shape := re.search(r'"shape": \[([\d, ]+)]', first.description)):
+        declared = math.prod(map(int, shape[1].split(",")))
+    elif tiff.is_imagej:
+        declared = (
+            (tiff.imagej_metadata or {}).get("images", 0) * first.size // first.samplesperpixel
+        )
+    if declared > sum(one.size for one in tiff.series):
+        raise damaged(location, "TIFF", "it has fewer pages than its description declares")
 
 
 def _stack(series: list[Any], location: Location) -> tuple[str, tuple[int, ...], list[Any]]:

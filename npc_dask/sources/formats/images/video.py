@@ -22,6 +22,7 @@ from npc_dask.support.boxes import Box, shape_of
 
 # Playlists are left out: they would have FFmpeg open other files and addresses.
 _CONTAINERS = "mov,avi,matroska,mpeg,mpegts,mpegvideo,asf,flv,ogg,yuv4mpegpipe,h264,hevc,gif"
+_INDEXED = ("mov", "avi", "matroska")
 _ORIENTATIONS = {90: 8, 180: 3, 270: 6}
 """EXIF's number for each turn to the left, in degrees."""
 _CHUNK_BYTES = 2**20
@@ -167,7 +168,9 @@ def _index(location: Location, first_tick: int | None) -> tuple[np.ndarray | Non
         _must_be_whole(location, container, stream, n_packets, end)
         # AVI numbers its packets in the order of decoding, which need not be that of showing.
         is_reordered = container.format.name == "avi" and stream.codec_context.has_b_frames
-    if is_reordered or None in ticks or len(set(ticks)) < len(ticks) or min(ticks) != first_tick:
+        # In a stream without an index, a seek may give a frame the timestamp of its neighbour.
+        can_seek = container.format.name.startswith(_INDEXED) and not is_reordered
+    if not can_seek or None in ticks or len(set(ticks)) < len(ticks) or min(ticks) != first_tick:
         return None, np.zeros(1, int)
     shown = np.sort(ticks)
     return shown, np.union1d([0], np.searchsorted(shown, keys))

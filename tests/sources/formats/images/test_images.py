@@ -69,6 +69,19 @@ def test_a_page_of_another_size_is_named(tmp_path, describe, metadata, odd):
         describe(tmp_path / "x.tif")
 
 
+@pytest.mark.parametrize("start", [0, -4])
+def test_a_chain_of_pages_that_zeros_cut_is_damage(tmp_path, describe, start):
+    path = tmp_path / "x.tif"
+    tifffile.imwrite(path, STACK, compression="zlib")
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages[5]
+        end = page.offset + 2 + 12 * len(page.tags) + 4
+    data, at = path.read_bytes(), end + start if start else page.offset
+    path.write_bytes(data[:at] + bytes(end - at) + data[end:])
+    with pytest.raises(InputError, match="damaged"):
+        describe(path)
+
+
 def test_pages_compressed_in_different_ways_keep_their_order(tmp_path, describe, contents):
     with tifffile.TiffWriter(tmp_path / "x.tif") as writer:
         for index, page in enumerate(STACK):
