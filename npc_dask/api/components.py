@@ -150,8 +150,9 @@ def _choose_again(passes: Passes, gram: Gram) -> None:
     is_whole = mask.size == gram.n_features + sum(gram.origin.left_out.values())
     if is_whole and np.count_nonzero(mask) != gram.n_features:
         raise InputError(
-            "This result adds matrices that each chose their own features, and all the data at "
-            "once chooses others: pass to loadings() one part of the data at a time."
+            "This result adds matrices that each chose their own features, and this data and "
+            "these samples choose others: pass to loadings() one part of the data at a time, or "
+            "compute one matrix from all parts."
         )
 
 
@@ -206,11 +207,10 @@ def _matching_rows(passes: Passes, gram: Gram) -> np.ndarray:
 
 def _recipe(passes: Passes) -> dict[str, Any]:
     samples, settings = passes.samples, passes.settings
-    sample_dims = getattr(samples, "dims", (samples.dim,))
     select = {
         key: value
         for key, value in (settings["select"] or {}).items()
-        if dimension_of(samples.stored, key) not in sample_dims
+        if dimension_of(samples.stored, key) not in samples.dims
     }
     return {
         **{name: settings[name] for name in ("center", "missing", "transform")},
@@ -220,7 +220,7 @@ def _recipe(passes: Passes) -> dict[str, Any]:
         "is_cleaned": passes.preparation.removed is not None,
         "select": select,
         "variable": samples.stored.variable,
-        "sample_dim": samples.dim if len(sample_dims) == 1 else list(sample_dims),
+        "sample_dim": samples.dim if len(samples.dims) == 1 else list(samples.dims),
         "stored_dims": samples.stored.dims,
         "stored_shape": samples.stored.shape,
     }

@@ -14,8 +14,8 @@ import numpy as np
 
 from npc_dask.clusters.workers import Workers, client_to_use
 from npc_dask.engine.running.projecting.alignment import Alignment, align, is_matchable
-from npc_dask.engine.running.resources import this_machine
 from npc_dask.engine.running.projecting.scoring import Scores, block_bytes, scores_of
+from npc_dask.engine.running.resources import this_machine
 from npc_dask.errors import InputError, NpcWarning, listing
 from npc_dask.options import completed
 from npc_dask.sources.base import Request, Source

@@ -10,6 +10,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#if defined(__x86_64__)
+#include <emmintrin.h>
+#endif
 
 #define INLINE static inline __attribute__((always_inline))
 #define ONES(word) ((int64_t)__builtin_popcountll(word))
@@ -137,8 +140,44 @@ static PyObject *thin(PyObject *module, PyObject *arguments)
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
+/* Set the bits of the samples with 0, 2 and 1 copies, in three planes of so many bytes. */
+static void mark_row(const int8_t *calls, Size n, uint8_t *planes, Size bytes)
+{
+    static const int8_t copies[3] = {0, 2, 1};
+    for (int p = 0; p < 3; p++, planes += bytes) {
+        Size at = 0;
+#if defined(__x86_64__)
+        for (__m128i wanted = _mm_set1_epi8(copies[p]); at + 16 <= n; at += 16) {
+            __m128i some = _mm_loadu_si128((const __m128i *)(calls + at));
+            uint16_t bits = _mm_movemask_epi8(_mm_cmpeq_epi8(some, wanted));
+            memcpy(planes + at / 8, &bits, 2);
+        }
+#endif
+        for (; at < n; at++) planes[at / 8] |= (calls[at] == copies[p]) << at % 8;
+    }
+}
+
+static PyObject *mark(PyObject *module, PyObject *arguments)
+{
+    Py_buffer calls, planes;
+    Size count;
+    if (!PyArg_ParseTuple(arguments, "y*w*n", &calls, &planes, &count)) return NULL;
+    Size n = count > 0 ? calls.len / count : 0, bytes = count > 0 ? planes.len / count / 3 : 0;
+    if (8 * bytes < n) {
+        PyErr_SetString(PyExc_ValueError, "the planes are too short");
+    } else {
+        Py_BEGIN_ALLOW_THREADS
+        for (Size row = 0; row < count; row++)
+            mark_row((int8_t *)calls.buf + row * n, n, (uint8_t *)planes.buf + 3 * row * bytes, bytes);
+        Py_END_ALLOW_THREADS
+    }
+    PyBuffer_Release(&calls), PyBuffer_Release(&planes);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
 static PyMethodDef functions[] = {
     {"thin", thin, METH_VARARGS, "thin(planes, places, ranks, keep, settled, n, span, limit)"},
+    {"mark", mark, METH_VARARGS, "mark(calls, planes, count)"},
     {NULL},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_linkage", NULL, 0, functions};

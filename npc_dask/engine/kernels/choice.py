@@ -164,6 +164,11 @@ def _hard_calls(stored: np.ndarray, preparation: Preparation) -> np.ndarray | No
     encoding = preparation.encoding
     if not _is_as_stored(preparation) or np.any(gaps_in(np.arange(3), encoding)):
         return None
+    if stored.itemsize == 1:  # two quick passes settle it, unless the codes for gaps lie apart
+        between = np.setdiff1d(np.arange(int(stored.min()), int(stored.max()) + 1), [0, 1, 2])
+        are_gaps = gaps_in(between, encoding)
+        if not len(between) or (are_gaps is not None and are_gaps.all()):
+            return linkage.planes_of(stored.T)
     planes, gaps = linkage.planes_of(stored.T), gaps_in(stored, encoding)
     if stored.dtype.kind == "f":
         gaps = np.isnan(stored) if gaps is None else gaps | np.isnan(stored)

@@ -25,8 +25,11 @@ def planes_of(by_variant: np.ndarray) -> np.ndarray:
     """Variants × (homozygous, two copies, called) × words. Any value but 0, 1 or 2 is a gap."""
     count, n = by_variant.shape
     planes = np.zeros((count, 3, plane_bytes(n)), np.uint8)
-    for plane, copies in enumerate((0, 2, 1)):
-        planes[:, plane, : -(-n // 8)] = np.packbits(by_variant == copies, axis=1)
+    if compiled and by_variant.itemsize == 1:
+        compiled.mark(np.ascontiguousarray(by_variant), planes, count)
+    else:
+        for plane, copies in enumerate((0, 2, 1)):
+            planes[:, plane, : -(-n // 8)] = np.packbits(by_variant == copies, 1, bitorder="little")
     words = planes.view(np.uint64)
     words[:, 0] |= words[:, 1]
     words[:, 2] |= words[:, 0]
@@ -80,7 +83,7 @@ def thin(
 def _floats(rows: np.ndarray, n: int) -> np.ndarray:
     if rows.ndim == 2:
         return rows
-    bits = np.unpackbits(np.ascontiguousarray(rows).view(np.uint8), axis=2, count=n)
+    bits = np.unpackbits(np.ascontiguousarray(rows).view(np.uint8), 2, n, bitorder="little")
     values = (1 - bits[:, 0] + 2 * bits[:, 1]).astype(np.float32)
     values[bits[:, 2] == 0] = np.nan
     return values

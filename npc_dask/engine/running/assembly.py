@@ -17,6 +17,7 @@ from npc_dask.errors import InputError, listing
 from npc_dask.records.gram_record import RESERVED_NAMES, GramRecord, take_samples
 from npc_dask.records.origin import Origin
 from npc_dask.sources.base import Reader
+from npc_dask.sources.views.hints import value_doubts
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.matrices import double_center, regress_out, symmetrize
 
@@ -41,7 +42,7 @@ def gram_of(passes: Passes) -> GramRecord:
         n_constant=sums.counted("constant"),
         samples=passes.samples.labels,
         annotations=annotations_of(passes.samples),
-        origin=_origin(passes, left_out, library_size, chosen),
+        origin=_origin(passes, sums, left_out, library_size, chosen),
         gaps=sums.arrays["gaps"] * (preparation.missing != "drop"),
         loudest=sums.arrays["loudest"],
         totals=preparation.totals,
@@ -112,10 +113,16 @@ def _check_sums(sums: Sums, left_out: dict[str, int], passes: Passes) -> None:
 
 
 def _origin(
-    passes: Passes, left_out: dict[str, int], library_size: float | None, chosen: Choice | None
+    passes: Passes,
+    sums: Sums,
+    left_out: dict[str, int],
+    library_size: float | None,
+    chosen: Choice | None,
 ) -> Origin:
     samples, source = passes.samples, passes.samples.source
-    notes, doubts = list(source.notes), [*source.warnings, *getattr(passes, "warnings", ())]
+    notes, doubts = list(source.notes), [*source.warnings, *passes.warnings]
+    if "glimpse" in sums.arrays:
+        doubts += value_doubts(sums.arrays["glimpse"], source)
     if chosen:
         notes, doubts = notes + chosen.notes, doubts + chosen.warnings
     absent = source.data.absent_chunks() if isinstance(source.data, Reader) else 0

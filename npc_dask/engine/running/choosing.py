@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-import dask.local
 import numpy as np
 from dask.task_spec import TaskRef
 
 from npc_dask.engine.kernels.blas import one_blas_thread
 from npc_dask.engine.kernels.choice import Candidates, Rule, Sieve, candidate_bytes, survey
 from npc_dask.engine.planning.windows import UNPLACED, Window, window_of
-from npc_dask.engine.running.columns import Held, Stage
+from npc_dask.engine.running.columns import Column
+from npc_dask.engine.running.execute import Cluster, Progress, persevere
 from npc_dask.engine.running.graph import Graph
+from npc_dask.engine.running.identity import inputs_of
 from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.tasks import Job, panels
+from npc_dask.engine.running.threads import run_on_threads
 from npc_dask.errors import InputError
 from npc_dask.support.progress import progress_bar
 from npc_dask.support.sizes import size_text
+from npc_dask.version import __version__
 
 _Harvest = tuple[np.ndarray, Counter[str]]
 
@@ -46,7 +52,12 @@ def choose(passes: Passes) -> Choice:
     window = None if rule.limit is None else window_of(passes.samples.source, settings)
     if window:
         rule = replace(rule, span=window.span, is_counted=window.is_counted)
-    mask, counts = _sift_all(passes, rule, window)
+    saved = _saved_at(passes)
+    if not (found := saved and _load(saved)):
+        found = _sift_all(passes, rule, window)
+        if saved:
+            _save(saved, *found)
+    mask, counts = found
     passes.preparation = replace(passes.preparation, mask=mask.reshape(shape))
     notes, doubts = [], []
     if window:
@@ -71,6 +82,30 @@ def _linked_by_chance(n: int, limit: float) -> float:
     return math.erfc(z / math.sqrt(2))
 
 
+def _saved_at(passes: Passes) -> Path | None:
+    """The finished choice's file in a checkpoint. Another job or other data has another name."""
+    if passes.checkpoint is None or (stamps := passes.stamps()) is None:
+        return None
+    stamp = stamps.of(tuple(slice(0, size) for size in passes.source.shape))
+    job = json.dumps([__version__, passes.identity(), inputs_of(passes.preparation), stamp])
+    name = f"chosen-{hashlib.blake2b(job.encode(), digest_size=8).hexdigest()}.npz"
+    return None if stamps.unchecked else Path(passes.checkpoint).expanduser() / name
+
+
+def _load(path: Path) -> tuple[np.ndarray, dict[str, int]] | None:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return file["mask"], json.loads(file["counts"].item())
+    except Exception:  # absent or damaged, and so computed again
+        return None
+
+
+def _save(path: Path, mask: np.ndarray, counts: dict[str, int]) -> None:
+    with suppress(OSError):  # the next pass says what is wrong with the folder
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez_compressed(path, mask=mask, counts=json.dumps(counts))
+
+
 def _sift_all(
     passes: Passes, rule: Rule, window: Window | None
 ) -> tuple[np.ndarray, dict[str, int]]:
@@ -82,12 +117,17 @@ def _sift_all(
             f"Pruning within {window} needs a memory budget of {size_text(2 * need)}, and has "
             f"{size_text(passes.machine.budget)}: raise memory= to that, or narrow ld_window=."
         )
-    graph = Graph(job, passes.array)
-    keys = _chain(graph, rule, window)
-    mask = np.zeros(math.prod(job.route.tiling.shape), bool)
     with progress_bar("Pruning" if window else "Variances", passes.progress) as advance:
-        run = _on_cluster if passes.cluster else _on_threads
-        harvests = run(passes, graph, keys, advance)
+
+        def attempt() -> list[_Harvest]:
+            graph = Graph(job, passes.array)
+            keys = _chain(graph, rule, window)
+            if passes.cluster:
+                return _on_cluster(passes.cluster, graph, keys, advance)
+            return _on_threads(graph, keys, advance)
+
+        harvests = persevere(attempt)
+    mask = np.zeros(math.prod(job.route.tiling.shape), bool)
     for indices, _ in harvests:
         mask[indices] = True
     return mask, dict(harvests[-1][1])
@@ -117,7 +157,7 @@ def _chain(graph: Graph, rule: Rule, window: Window | None) -> list[Any]:
 
 
 def _survey(
-    job: Job, rule: Rule, tiles: range, column: Held | Stage | None, *_gate: object
+    job: Job, rule: Rule, tiles: range, column: Column | None, *_gate: object
 ) -> Candidates:
     with np.errstate(invalid="ignore", over="ignore"):
         return survey(panels(job, tiles, column), job.preparation, rule)
@@ -132,37 +172,18 @@ def _harvest(sieve: Sieve, is_final: bool) -> _Harvest:
     return sieve.chosen["index"][: None if is_final else 0].copy(), sieve.counts
 
 
-def _on_threads(
-    passes: Passes, graph: Graph, keys: list[Any], advance: Callable[[float], None]
-) -> list[_Harvest]:
+def _on_threads(graph: Graph, keys: list[Any], advance: Progress) -> list[_Harvest]:
     shares = {key: done / len(keys) for done, key in enumerate(keys, 1)}
-    threads, control = graph.job.route.threads, graph.job.control
-
-    def after_task(key: Any, *_: Any) -> None:
-        if key in shares:
-            advance(shares[key])
-
-    with one_blas_thread(), ThreadPoolExecutor(threads, "npc-dask") as pool:
-        try:
-            callbacks = [(None, None, None, after_task, None)]
-            return dask.local.get_async(
-                pool.submit, threads, graph.nodes, keys, callbacks=callbacks, chunksize=1
-            )
-        finally:
-            control.stopped = True
-            pool.shutdown(cancel_futures=True)
-            for stage in list(control.stages):
-                stage.close()
+    return run_on_threads(graph, keys, lambda key, *_: key in shares and advance(shares[key]))
 
 
 def _on_cluster(
-    passes: Passes, graph: Graph, keys: list[Any], advance: Callable[[float], None]
+    cluster: Cluster, graph: Graph, keys: list[Any], advance: Progress
 ) -> list[_Harvest]:
-    assert passes.cluster is not None
-    futures, harvests = passes.cluster.client.get(graph.nodes, keys, sync=False), []
+    futures, harvests = cluster.client.get(graph.nodes, keys, sync=False), []
     try:
         for future in futures:
-            harvests.append(passes.cluster.result_of(future))
+            harvests.append(cluster.result_of(future))
             advance(len(harvests) / len(keys))
     finally:
         for future in futures:

@@ -18,9 +18,11 @@ _SITE, _ALLELES = {"chromosome", "position"}, {"ref", "alt"}
 _CHROMOSOMES = {"23": "X", "24": "Y", "25": "X", "XY": "X", "PAR1": "X", "PAR2": "X"}
 _CHROMOSOMES |= {"26": "MT", "M": "MT"}
 _UNKNOWN = ("", ".", "0")
-_COMPLEMENT = str.maketrans("ACGT", "TGCA")
+_OPPOSITES = {"A": "T", "C": "G", "G": "C", "T": "A"}
 _SAME, _SWAPPED, _FLIPPED, _BOTH, _OTHER = range(5)
 _FLIPS_BY_ACCIDENT = 0.01
+_MOST_ALIKE = 32
+"""A key that more variants share, such as an ID of NA, tells nothing."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,11 @@ def match_names(new: np.ndarray, known: np.ndarray) -> Match:
         return sides[0].merge(sides[1]).query("name != ''")
 
     if np.array_equal(new, known):
-        return Match(*[np.arange(len(new))] * 2, "name", np.zeros(len(new), bool))
+        return Match(np.arange(len(new)), np.arange(len(new)), "name", np.zeros(len(new), bool))
     # Ensembl's releases differ in the versions of their IDs.
     found = max(pairs(str), pairs(lambda name: re.sub(r"^(ENS\w+)\.\d+$", r"\1", name)), key=len)
-    return Match(*found[["new", "known"]].to_numpy().T, "name", np.zeros(len(found), bool))
+    ours, theirs = found[["new", "known"]].to_numpy().T
+    return Match(ours, theirs, "name", np.zeros(len(found), bool))
 
 
 def match_variants(new: Labels, known: Labels) -> Match:
@@ -67,7 +70,7 @@ def match_variants(new: Labels, known: Labels) -> Match:
         if 2 * len(by_site.new) > len(known["position"]):
             return by_site
     if "name" not in new or "name" not in known:
-        return by_site or Match(*[np.empty(0, np.intp)] * 2, "ID", np.empty(0, bool))
+        return by_site or Match(np.arange(0), np.arange(0), "ID", np.empty(0, bool))
     keys, ids = pd.factorize(np.concatenate([new["name"], known["name"]]))
     usable = [one.startswith("rs") if has_sites else one not in _UNKNOWN for one in ids.tolist()]
     by_id = _paired(new, known, np.where(np.array(usable)[keys], keys, -1), "ID")
@@ -88,31 +91,16 @@ def _site_keys(new: Labels, known: Labels) -> np.ndarray:
 
 def _paired(new: Labels, known: Labels, keys: np.ndarray, by: str) -> Match:
     """Of the pairs with one key, those that agree best, with each variant in at most one."""
-    n_new = len(next(iter(new.values())))
-    sides = []
-    for side, own in (("new", keys[:n_new]), ("known", keys[n_new:])):
-        at = np.flatnonzero((own >= 0) & np.isin(own, keys[n_new:]))
-        table = pd.DataFrame({"key": own[at], side: at})
-        # A key that very many share, such as an ID of NA, tells nothing.
-        groups = table.groupby("key")[side]
-        sides.append(table.assign(turn=groups.cumcount())[groups.transform("size") <= 32])
-    pairs = sides[0].merge(sides[1], on="key")
+    pairs = _with_equal_keys(*np.split(keys, [len(next(iter(new.values())))]))
     ours, theirs = pairs["new"].to_numpy(), pairs["known"].to_numpy()
-    is_checked = new.keys() & known.keys() >= _ALLELES
-    fit, is_ambiguous = np.full(len(pairs), _SAME), np.zeros(len(pairs), bool)
-    if is_checked:
-        fit, is_ambiguous = _fit(
-            *(
-                one[name][at]
-                for one, at in ((new, ours), (known, theirs))
-                for name in ("ref", "alt")
-            )
-        )
-    renamed = (
-        new["name"][ours] != known["name"][theirs] if "name" in new.keys() & known.keys() else False
-    )
-    pairs = pairs.assign(fit=fit, renamed=renamed, apart=abs(pairs["turn_x"] - pairs["turn_y"]))
-    usable = pairs.assign(ambiguous=is_ambiguous)[fit != _OTHER]
+    pairs = pairs.assign(fit=_SAME, ambiguous=False, renamed=False)
+    shared = new.keys() & known.keys()
+    if is_checked := shared >= _ALLELES:
+        alleles = [new["ref"][ours], new["alt"][ours], known["ref"][theirs], known["alt"][theirs]]
+        pairs["fit"], pairs["ambiguous"] = _fit(alleles)
+    if "name" in shared:
+        pairs["renamed"] = new["name"][ours] != known["name"][theirs]
+    usable = pairs[pairs["fit"] != _OTHER]
     best = usable.sort_values(["fit", "renamed", "apart"], kind="stable")
     best = best.drop_duplicates("known").drop_duplicates("new")
     flipped = int((best["fit"] >= _FLIPPED).sum())
@@ -133,20 +121,27 @@ def _paired(new: Labels, known: Labels, keys: np.ndarray, by: str) -> Match:
     )
 
 
-def _fit(*alleles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_equal_keys(new: np.ndarray, known: np.ndarray) -> pd.DataFrame:
+    """Every such pair, and how far "apart" the two stand among those with their key."""
+    sides = []
+    for side, keys in (("new", new), ("known", known)):
+        at = np.flatnonzero((keys >= 0) & np.isin(keys, known))
+        table = pd.DataFrame({"key": keys[at], side: at})
+        groups = table.groupby("key")[side]
+        sides.append(table.assign(turn=groups.cumcount())[groups.transform("size") <= _MOST_ALIKE])
+    pairs = sides[0].merge(sides[1], on="key")
+    return pairs.assign(apart=abs(pairs["turn_x"] - pairs["turn_y"]))
+
+
+def _fit(alleles: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """How each new ref and alt relate to the known ref and alt, and which read alike flipped."""
-    codes, distinct = pd.factorize(np.concatenate([np.asarray(one, object) for one in alleles]))
+    codes, distinct = pd.factorize(np.concatenate(alleles, dtype=object))
     spelled = [",".join(sorted(str(allele).upper().split(","))) for allele in distinct]
-    numbers = {allele: number for number, allele in enumerate(spelled)} | dict.fromkeys(
-        _UNKNOWN, -1
-    )
-    opposite = [
-        one.translate(_COMPLEMENT) if one in ("A", "C", "G", "T") else None for one in spelled
-    ]
-    ref, alt, known_ref, known_alt = np.array([numbers[one] for one in spelled], int)[
-        codes
-    ].reshape(4, -1)
-    other = np.array([numbers.get(one, -2) for one in opposite], int)[codes].reshape(4, -1)  # type: ignore[arg-type]
+    numbers = {one: number for number, one in enumerate(spelled)} | dict.fromkeys(_UNKNOWN, -1)
+    own = np.array([numbers[one] for one in spelled], np.intp)
+    opposite = np.array([numbers.get(_OPPOSITES.get(one, "?"), -2) for one in spelled], np.intp)
+    ref, alt, known_ref, known_alt = own[codes].reshape(4, -1)
+    other = opposite[codes].reshape(4, -1)
 
     def agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (first == known_ref) & (second == known_alt)

@@ -15,6 +15,7 @@ import npc_dask
 from npc_dask import NpcError
 from npc_dask.cli.commands import app
 from npc_dask.engine.kernels import linkage
+from npc_dask.engine.running import choosing
 from tests.reference import assert_close, assert_is_gram_of, prepared, write_zarr
 
 
@@ -101,7 +102,8 @@ def test_the_kept_set_depends_on_no_chunks_even_among_dosages(tmp_path, chunks, 
 
 def test_on_a_cluster(tmp_path):
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None):
-        for data in (write_bed(tmp_path / "x.bed"), labelled().chunk(samples=30, variants=70)):
+        lazy = [labelled().chunk(samples=30, variants=width) for width in (70, 600)]
+        for data in (write_bed(tmp_path / "x.bed"), *lazy):
             gram = npc_dask.compute_gram(data, ld_prune=0.2)
             assert np.array_equal(gram.mask, brute_force(X, 0.2, "200kb"))
 
@@ -139,10 +141,13 @@ def test_loadings_use_the_kept_set_also_of_a_sum(tmp_path):
         assert_close(npc_dask.project(parts, loadings), result.first_scores(2))
 
 
-def test_a_checkpoint_gives_the_same(tmp_path):
+def test_a_checkpoint_keeps_the_choice(tmp_path, monkeypatch):
     options = {"most_variable": 50, "normalize": "total", "checkpoint": tmp_path / "kept"}
     store = write_zarr(tmp_path / "x", np.nan_to_num(X), (90, 50))
-    first, second = (npc_dask.compute_gram(store, **options) for _ in range(2))
+    first = npc_dask.compute_gram(store, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(choosing, "survey", lambda *_: pytest.fail("chose again"))
+        second = npc_dask.compute_gram(store, **options)
     assert np.array_equal(first.matrix, second.matrix) and first.origin == second.origin
     with pytest.raises(NpcError, match="another job"):
         npc_dask.compute_gram(store, **options | {"most_variable": 60})

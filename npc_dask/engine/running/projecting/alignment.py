@@ -163,7 +163,7 @@ def _library_share(
 ) -> float:
     """The share of a library that the shared features held. Those left out split the rest."""
     levels = np.expm1(means) if recipe["transform"] == "log1p" else means
-    rest = max(recipe["library_size"] - levels.sum(), 0) / max(np.count_nonzero(~is_used), 1)
+    rest = max(recipe["library_size"] - levels.sum(), 0) / max(int((~is_used).sum()), 1)
     every = np.full(len(is_used), rest)
     every[is_used] = levels
     return float(every[shared].sum() / every.sum())

@@ -13,6 +13,10 @@ from npc_dask.sources.decoding import Encoding
 MISSING_CALL = -1
 NO_ALLELE, PADDING = -1, -2
 """In a call's alleles, as VCF Zarr and cyvcf2 both have them."""
+HAPLOID = (
+    'Haploid calls count 0 or 1, though min_maf= and scale="binomial" assume two copies: leave '
+    "such chromosomes out, or use scale=True and min_std=."
+)
 _CACHED_CODES = 2**16
 
 

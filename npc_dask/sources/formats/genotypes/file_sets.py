@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from npc_dask.sources.formats.genotypes.sites import column_of, site_coords
 _FAM_COLUMNS = ("FID", "IID", "PAT", "MAT", "SEX", "phenotype")
 # A .bed counts the first allele, which plink2 takes for the alternative one.
 _BIM_COLUMNS = {"chromosome": 0, "variants": 1, "position": 3, "alt": 4, "ref": 5}
+_TOGETHER = (("chromosome", "position"), ("variants",), ("ref", "alt"))
+"""Columns that are wanted at the same time, and so are parsed at once."""
 _FIELDS = 6
 _SEXES = {"1": "male", "2": "female", "M": "male", "F": "female"}
 _UNKNOWN = ("-9", "NA", "nan", "NONE")
@@ -61,7 +63,14 @@ def count_variants(bim: Location) -> int:
 
 
 def bim_coords(bim: Location, n_variants: int) -> dict[str, Coord]:
-    return site_coords({name: partial(_bim_column, bim, name, n_variants) for name in _BIM_COLUMNS})
+    parsed = cache(partial(_bim_columns, bim, n_variants))
+
+    def column(name: str, names: tuple[str, ...]) -> np.ndarray:
+        return parsed(names)[name]
+
+    return site_coords(
+        {name: partial(column, name, names) for names in _TOGETHER for name in names}
+    )
 
 
 def must_list(values: np.ndarray, location: Location, n_variants: int) -> np.ndarray:
@@ -127,11 +136,12 @@ def _bim_batches(bim: Location) -> Iterator[list[str]]:
             yield fields
 
 
-def _bim_column(bim: Location, name: str, n_variants: int) -> np.ndarray:
-    batches = (fields[_BIM_COLUMNS[name] :: _FIELDS] for fields in _bim_batches(bim))
-    try:
-        return must_list(column_of(name, batches), bim, n_variants)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise damaged(bim, "PLINK .bim", f"a position is no number: {error}") from None
+def _bim_columns(bim: Location, n_variants: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for fields in _bim_batches(bim):
+        try:
+            for name in names:
+                parts[name].append(column_of(name, [fields[_BIM_COLUMNS[name] :: _FIELDS]]))
+        except ValueError as error:
+            raise damaged(bim, "PLINK .bim", f"a position is no number: {error}") from None
+    return {name: must_list(np.concatenate(parts[name]), bim, n_variants) for name in names}

@@ -48,7 +48,7 @@ class PgenReader(FileReader):
     def read(self, box: Box) -> np.ndarray:
         samples, variants = box
         shape = (variants.stop - variants.start, samples.stop - samples.start)
-        values = np.empty(shape, np.float32 if self.are_dosages else np.int8)
+        values: np.ndarray = np.empty(shape, np.float32 if self.are_dosages else np.int8)
         with _from_pgenlib(self.location, _KIND), self.opened() as pgen:
             is_all = shape[1] == self.n_samples
             pgen.change_sample_subset(None if is_all else np.r_[samples].astype(np.uint32))

@@ -27,7 +27,9 @@ def site_coords(loaders: Mapping[str, Callable[[], np.ndarray]]) -> dict[str, Co
 
 def column_of(name: str, batches: Iterable[Sequence[str]]) -> np.ndarray:
     if name == "position":
-        arrays = [np.array(batch, float).astype(np.int64) for batch in chain([()], batches)]
+        arrays = [
+            np.fromiter(map(float, batch), float).astype(np.int64) for batch in chain([()], batches)
+        ]
     else:
         arrays = [texts(batch) for batch in chain([()], batches)]
     return np.concatenate(arrays)
@@ -35,7 +37,8 @@ def column_of(name: str, batches: Iterable[Sequence[str]]) -> np.ndarray:
 
 def texts(values: Sequence[str]) -> np.ndarray:
     """In a fixed width, unless one long insertion would widen them all."""
-    return np.array(values, str if max(map(len, values), default=0) <= _WIDEST else object)
+    width = max(map(len, values), default=0)
+    return np.array(values, f"U{max(width, 1)}" if width <= _WIDEST else object)
 
 
 def _named(columns: Mapping[str, Lazy]) -> np.ndarray:

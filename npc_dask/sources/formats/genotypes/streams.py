@@ -14,7 +14,7 @@ import weakref
 import zlib
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -53,7 +53,7 @@ class Stream:
     """The same places in the file."""
     lacks_end_mark: bool = False
 
-    def scan(self) -> Iterator[bytes]:
+    def scan(self) -> Generator[bytes, None, None]:
         """All bytes, in steps. `read` works once this has ended."""
         done = 0
         with open_file(self.location) as file:

@@ -15,7 +15,7 @@ from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.access import FileReader, damaged, reading, refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.genotypes.calls import genotype_source
+from npc_dask.sources.formats.genotypes.calls import HAPLOID, genotype_source
 from npc_dask.sources.formats.genotypes.sites import COLUMNS, column_of, site_coords
 from npc_dask.sources.formats.genotypes.streams import STEP_BYTES, Stream
 from npc_dask.sources.formats.genotypes.vcf_records import (
@@ -72,7 +72,7 @@ def vcf_source(location: Location, request: Request) -> Source:
         if not samples:
             raise InputError(f"{location} lists sites but no samples: give a VCF with genotypes.")
         field = _field(records, request.variable, location)
-        edges, counts, sites = _pieces(records, itertools.chain([rest], steps))
+        edges, counts, sites, is_haploid = _pieces(records, itertools.chain([rest], steps))
     stream.keep_marks_for(edges)
     firsts = np.cumsum([0, *counts])
     loaders = {name: partial(_site_column, sites, name) for name in COLUMNS}
@@ -89,6 +89,7 @@ def vcf_source(location: Location, request: Request) -> Source:
         chunks=(len(samples), tuple(counts)),
         coords={"samples": Coord(("samples",), np.array(samples)), **site_coords(loaders)},
         variable=None if field == CALLS else field,
+        notes=(HAPLOID,) * is_haploid,
         warnings=(cut_short,) * stream.lacks_end_mark,
     )
 
@@ -125,9 +126,12 @@ def _field(records: Records, asked: str | None, location: Location) -> str:
     return field
 
 
-def _pieces(records: Records, steps: Iterator[bytes]) -> tuple[np.ndarray, list[int], list[bytes]]:
-    """The pieces' edges, their counts of records, and their sites, compressed."""
+def _pieces(
+    records: Records, steps: Iterator[bytes]
+) -> tuple[np.ndarray, list[int], list[bytes], bool]:
+    """The pieces' edges, their counts of records, their sites, and whether any begins haploid."""
     edges, counts, sites, rest = [len(records.header)], [], [], b""
+    is_haploid = False
     for step in itertools.chain(steps, [None]):
         rest += step or b""
         if step is not None and len(rest) < STEP_BYTES // 2:
@@ -137,10 +141,11 @@ def _pieces(records: Records, steps: Iterator[bytes]) -> tuple[np.ndarray, list[
             edges.append(edges[-1] + min(used, len(rest)))
             counts.append(len(found))
             sites.append(zlib.compress(records.sites(found), 1))
+            is_haploid = is_haploid or records.is_haploid(found[0])
             rest = rest[used:]
     if rest.strip() and not rest.startswith(b"#"):
         raise BadRecord("it ends inside a record")
-    return np.array(edges), counts, sites
+    return np.array(edges), counts, sites, is_haploid
 
 
 def _ended(data: bytes, records: Records) -> bytes:

@@ -16,6 +16,8 @@ import numpy as np
 from npc_dask.errors import InputError, require
 from npc_dask.sources.formats.genotypes.calls import (
     MISSING_CALL,
+    NO_ALLELE,
+    PADDING,
     allele_counts,
     look_up,
     summed_dosages,
@@ -24,6 +26,8 @@ from npc_dask.sources.formats.genotypes.streams import scratch_file
 
 CALLS = "GT"
 FIXED_COLUMNS = 9
+_BATCH = 64
+_DECLARATIONS = {b"DS": b"A,Type=Float", b"HDS": b".,Type=Float", b"GP": b"G,Type=Float"}
 _LENGTHS = struct.Struct("<II")
 _FIRST, _SECOND, _UNCALLED = 4, 8, 2
 """Codes of half a call: its place, plus 0 for the reference, 1 for another, or 2."""
@@ -52,6 +56,9 @@ class Records(ABC):
     def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
         """Put each record's values in its row."""
 
+    @abstractmethod
+    def is_haploid(self, record: bytes) -> bool: ...
+
     @property
     def samples(self) -> list[str]:
         line = self.header[self.header.rindex(b"#CHROM") :].rstrip(b"\0\r\n\t ")
@@ -72,6 +79,8 @@ class TextRecords(Records):
             line = data[start : end - (data[end - 1] == ord("\r"))]
             if line and not line.startswith(b"#"):
                 lines.append(line)
+            elif line.startswith(b"#CHROM") and not self.header.rstrip().endswith(line.rstrip()):
+                raise BadRecord("a second header names other samples")
             start = end + 1
         return lines, start
 
@@ -84,6 +93,10 @@ class TextRecords(Records):
             cells += fields[:5]
         return b"\t".join([*cells, b""])
 
+    def is_haploid(self, record: bytes) -> bool:
+        *_, keys, calls = record.split(b"\t", FIXED_COLUMNS)
+        return keys.startswith(b"GT") and not re.search(rb"(^|\t)\d+[/|]|^[.:/|\t]*$", calls)
+
     def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
         n = rows.shape[1]
         lines = [line.split(b"\t", FIXED_COLUMNS) for line in records]
@@ -95,7 +108,7 @@ class TextRecords(Records):
         others = np.flatnonzero(todo).tolist()
         if others:
             content = _for_htslib([lines[at] for at in others], n, field)
-            _parse([rows[at] for at in others], content, field, scratch)
+            rows[others] = _parsed(np.empty_like(rows[: len(others)]), content, field, scratch)
 
 
 class BinaryRecords(Records):
@@ -122,7 +135,35 @@ class BinaryRecords(Records):
         return b"\t".join([*cells, b""])
 
     def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
-        _parse(list(rows), [self.header, *records], field, scratch)
+        n, bare, others = rows.shape[1], {}, []
+        for at, record in enumerate(records):
+            start = _LENGTHS.size + _LENGTHS.unpack_from(record)[0] + 3
+            calls = record[start : start + 2 * n]
+            if (
+                field == CALLS
+                and record[start - 3 : start] == self._diploid
+                and len(calls) == 2 * n
+            ):
+                bare[at] = calls
+            else:
+                others.append(at)
+        codes = np.frombuffer(b"".join(bare.values()), "<u2").reshape(-1, n)
+        rows[list(bare)] = look_up(_binary_calls(), codes)
+        if others:
+            content = [self.header, *(records[at] for at in others)]
+            rows[others] = _parsed(np.empty_like(rows[: len(others)]), content, field, scratch)
+
+    def is_haploid(self, record: bytes) -> bool:
+        start = record[_LENGTHS.size + _LENGTHS.unpack_from(record)[0] :][:3]
+        return self._diploid is not None and start == self._diploid[:2] + b"\x11"
+
+    @cached_property
+    def _diploid(self) -> bytes | None:
+        """What stands before calls of two bytes each, which a table reads five times as fast."""
+        numbers = [line.get("IDX") for line in self.declared("FORMAT") if line.get("ID") == CALLS]
+        return next(
+            (bytes([0x11, int(one), 0x21]) for one in numbers if one and int(one) < 128), None
+        )
 
     @cached_property
     def _contigs(self) -> dict[int, bytes]:
@@ -136,8 +177,8 @@ def records_of(start: bytes) -> Records | None:
         end = 9 + int.from_bytes(start[5:9], "little")
         return BinaryRecords(start[:end]) if end <= len(start) else None
     found = re.search(rb"^(#CHROM|[^#\s\xef]).*\n", start, re.MULTILINE)
-    if found and found[1] != b"#CHROM":
-        raise BadRecord("its header has no #CHROM line")
+    if found and not found[0].startswith(b"#CHROM\t"):
+        raise BadRecord("it has no #CHROM line, in UTF-8 and with tabs between the columns")
     return TextRecords(start[: found.end()]) if found else None
 
 
@@ -180,19 +221,30 @@ def _whole_calls() -> np.ndarray:
     return table.ravel()
 
 
+@cache
+def _binary_calls() -> np.ndarray:
+    """A byte is twice the allele's number plus 2, and the phase. −127 pads a haploid call."""
+    pairs = np.arange(2**16, dtype="<u2").view(np.int8).reshape(-1, 2)
+    return allele_counts(np.where(pairs == -127, PADDING, np.maximum((pairs >> 1) - 1, NO_ALLELE)))
+
+
 def _for_htslib(lines: list[list[bytes]], n: int, field: str) -> list[bytes]:
     """The calls under a header of our own, so that faults in what is not read stop nothing."""
-    keys, records = {b"GT", field.encode()}, []
+    wanted, formats, records = (b"GT", field.encode()), {}, []
     for fields in lines:
         calls = fields[-1].rstrip(b"\t ")
         if (count := len(fields) - FIXED_COLUMNS + calls.count(b"\t")) != n:
             site = b":".join(fields[:2]).decode(errors="replace")
             raise BadRecord(f"the line of {site} has {max(count, 0):,} of {n:,} samples")
-        keys.update(fields[8].split(b":"))
-        records += [b"1\t1\t.\t%b\t%b\t.\t.\t.\t%b\t" % (*fields[3:5], fields[8]), calls, b"\n"]
-    header = [b"##fileformat=VCFv4.2\n##contig=<ID=1>\n"]
-    for key in keys - {b"."}:
-        kind = b".,Type=Float" if key == field.encode() != b"GT" else b"1,Type=String"
+        _, position, _, ref, alt, _, _, _, keys, _ = fields
+        if keys not in formats:
+            numbered = enumerate(keys.split(b":"))
+            formats[keys] = [key if key in wanted else b"X%d" % at for at, key in numbered]
+        start = (position, ref, alt, b":".join(formats[keys]))
+        records += [b"position\t%b\t.\t%b\t%b\t.\t.\t.\t%b\t" % start, calls, b"\n"]
+    header = [b"##fileformat=VCFv4.4\n##contig=<ID=position>\n"]
+    for key in set().union(*formats.values()):
+        kind = _DECLARATIONS.get(key, b"1,Type=String")
         header.append(b'##FORMAT=<ID=%b,Number=%b,Description="">\n' % (key, kind))
     return [*header, _column_names(n), *records]
 
@@ -203,28 +255,39 @@ def _column_names(n: int) -> bytes:
     return b"#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t%b\n" % samples
 
 
-def _parse(
-    rows: list[np.ndarray], content: Sequence[bytes], field: str, scratch: str | None
-) -> None:
+def _parsed(
+    rows: np.ndarray, content: Sequence[bytes], field: str, scratch: str | None
+) -> np.ndarray:
+    """The rows, filled by cyvcf2 from a file with this content."""
     cyvcf2 = require("cyvcf2", "Reading VCF")
+    diploid: dict[int, np.ndarray] = {}
     with scratch_file(content, scratch) as path, closing(cyvcf2.VCF(path)) as variants:
-        for row in rows:
+        for at in range(len(rows)):
             try:
                 variant = next(variants)
             except Exception:  # cyvcf2 raises nothing narrower, and htslib has printed the cause
                 raise BadRecord(f"htslib cannot parse the {field} of a record") from None
-            row[:] = _calls(variant) if field == CALLS else _dosages(variant, field)
+            if field != CALLS:
+                rows[at] = _dosages(variant, field)
+            elif (alleles := _alleles(variant)).shape == (rows.shape[1], 2):
+                diploid[at] = alleles
+            else:
+                rows[at] = allele_counts(alleles)
+            if diploid and (len(diploid) == _BATCH or at == len(rows) - 1):
+                rows[list(diploid)] = _diploid_counts(list(diploid.values()))
+                diploid.clear()
+    return rows
 
 
-def _calls(variant: Any) -> np.ndarray | int:
-    if CALLS not in variant.FORMAT:
-        return MISSING_CALL
-    alleles = variant.genotype.array()
-    if alleles.shape[1] != 3:  # the last column is the phase
-        return allele_counts(alleles[:, :-1])
-    pairs = np.empty((len(alleles), 2), np.int8)
+def _alleles(variant: Any) -> np.ndarray:
+    """Samples × ploidy. cyvcf2's last column is the phase."""
+    return variant.genotype.array()[:, :-1] if CALLS in variant.FORMAT else np.array([[NO_ALLELE]])
+
+
+def _diploid_counts(alleles: list[np.ndarray]) -> np.ndarray:
+    pairs = np.empty((len(alleles), len(alleles[0]), 2), np.int8)
     for side in range(2):
-        np.minimum(alleles[:, side], 1, out=pairs[:, side], casting="unsafe")
+        pairs[..., side] = np.minimum([one[:, side] for one in alleles], 1)
     return allele_counts(pairs)
 
 
@@ -235,7 +298,7 @@ def _dosages(variant: Any, field: str) -> np.ndarray:
         values = _expected_counts(values, len(variant.ALT))
     dosages = np.array(np.nan) if values is None else summed_dosages(values)
     if np.isnan(dosages).any():
-        calls = _calls(variant)
+        calls = allele_counts(_alleles(variant))
         dosages = np.where(np.isnan(dosages) & (calls != MISSING_CALL), calls, dosages)
     return dosages
 

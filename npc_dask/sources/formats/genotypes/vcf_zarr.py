@@ -14,7 +14,12 @@ from npc_dask.errors import InputError, PathError
 from npc_dask.sources.base import Coord, Reader, Request, Source
 from npc_dask.sources.files.access import Lazy
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.genotypes.calls import allele_counts, genotype_source, summed_dosages
+from npc_dask.sources.formats.genotypes.calls import (
+    HAPLOID,
+    allele_counts,
+    genotype_source,
+    summed_dosages,
+)
 from npc_dask.sources.formats.genotypes.sites import site_coords, texts
 from npc_dask.support.boxes import Box
 
@@ -113,6 +118,7 @@ def _collapsed(source: Source, are_dosages: bool) -> Source:
         chunks=source.chunks and source.chunks[:2],
         coords={name: one for name, one in source.coords.items() if set(one.dims) <= _AXES},
         variable=source.variable,
+        notes=source.notes + (HAPLOID,) * (source.shape[2] == 1 and not are_dosages),
         warnings=source.warnings,
     )
 

@@ -39,7 +39,8 @@ def random_records(rng, n, d):
     for at in range(d):
         is_odd, has_depth = rng.random(2) < 0.3
         alts = ",".join("AC" * (k + 1) * 4 for k in range(11)) if is_odd else "C"
-        calls = [call + ":7" * int(has_depth) for call in rng.choice(ODD if is_odd else PLAIN, n)]
+        kinds = ODD[: rng.choice([-2, len(ODD)])] if is_odd else PLAIN
+        calls = [call + ":7" * int(has_depth) for call in rng.choice(kinds, n)]
         site = [f"chr{1 + 2 * at // d}", str(at + 1), rng.choice([".", f"rs{at}"]), "A", alts]
         yield [*site, ".", ".", ".", "GT:DP" if has_depth else "GT", *calls]
 
@@ -129,7 +130,7 @@ def test_dosages(tmp_path, describe, contents, how):
 
 
 def test_a_careless_header_stops_nothing_and_prints_nothing(tmp_path, describe, contents, capfd):
-    records = [["7", "1", ".", "A", "C", ".", "low", "X=1", "GT:ZZ:DP", "0/1:a:high", "1/1"]]
+    records = [["7", "1", ".", "A", "C", ".", "low", "X=1", "GT:PL:DP", "0/1:a:high", "1/1"]]
     (tmp_path / "x.vcf").write_text(text_of(2, records, contigs=[]))
     assert contents(describe(tmp_path / "x.vcf")).tolist() == [[1], [2]]
     assert capfd.readouterr().err == ""
@@ -148,6 +149,25 @@ def test_a_bgzip_file_without_its_end_gets_a_warning(tmp_path, describe):
     path = packed(tmp_path / "x.vcf", "wz")
     path.write_bytes(path.read_bytes()[:-28])
     assert "may be truncated" in describe(path).warnings[0]
+
+
+@pytest.mark.parametrize("how", ["wz", "wb"])
+@pytest.mark.parametrize(
+    ("calls", "is_noted"), [(["0", ".", "1"], True), ([".", "1", "0/1"], False)]
+)
+def test_haploid_variants_are_noted(tmp_path, describe, how, calls, is_noted):
+    site = ["chr1", "5", ".", "A", "C", ".", ".", ".", "GT"]
+    (tmp_path / "x.vcf").write_text(text_of(3, [site + calls]))
+    assert ("Haploid" in str(describe(packed(tmp_path / "x.vcf", how)).notes)) == is_noted
+
+
+def test_files_joined_by_cat_must_have_the_same_samples(tmp_path, describe):
+    text, path = text_of(9, random_records(np.random.default_rng(0), 9, 30)), tmp_path / "x.vcf"
+    path.write_text(text + text)
+    assert describe(path).shape == (9, 60)
+    path.write_text(text + text.replace("s0\ts1", "s1\ts0"))
+    with pytest.raises(InputError, match="other samples"):
+        describe(path)
 
 
 def test_samples_without_calls_are_named_and_can_be_dropped(tmp_path):
