@@ -24,7 +24,9 @@ def blocks(page, language):
     ("script", "claims"),
     [
         ("image_stack.py", ["stage:", "\n3 components", "The report is"]),
-        ("genotypes.py", ["Warning:", "\n3 components (", "North and south alone: 1"]),
+        ("genotypes.py", ["Without pruning: 4", "\n3 components ("]),
+        ("counts.py", ["With batch and age: 4", "\n2 components", "Regressed out"]),
+        ("denoising.py", ["8 components are recommended", "closest to the truth with 8 "]),
         ("cluster_job.py", ["Chunk 0.20", "holds 5 of 8 parts", "\n4 components"]),
     ],
 )
