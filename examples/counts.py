@@ -26,9 +26,9 @@ known = pd.DataFrame(
 )
 hidden = rng.standard_normal((SAMPLES, 2))
 causes = np.column_stack([2 * (known["batch"] == "spring"), (known["age"] - 50) / 17, hidden])
-effects = causes @ rng.normal(0, 0.12, (4, GENES)) + rng.normal(0, 0.2, (SAMPLES, GENES))
+effects = causes @ rng.normal(0, 0.06, (4, GENES)) + rng.normal(0, 0.2, (SAMPLES, GENES))
 depth = rng.uniform(0.6, 1.6, (SAMPLES, 1))
-counts = rng.poisson(depth * np.exp(rng.normal(7.5, 0.8, GENES) + effects))
+counts = rng.poisson(depth * np.exp(rng.normal(6, 0.8, GENES) + effects))
 for donor, row in zip(known.index, counts, strict=True):
     lines = [f"gene{gene}\t{count}\n" for gene, count in enumerate(row)]
     (folder / f"{donor}.counts").write_text("".join(lines) + f"__no_feature\t{row.sum() // 9}\n")

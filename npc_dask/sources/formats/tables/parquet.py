@@ -1,7 +1,9 @@
-"""A Parquet table. Its types say what is text; its first and last rows show the rest."""
+"""A Parquet table, read a few columns at a time. Its first and last rows show its layout."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,78 +16,84 @@ from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.tables.table import cells_source
 from npc_dask.sources.formats.tables.table_layout import is_identifier
 from npc_dask.sources.formats.tables.table_numbers import NumberStyle, resembles_number
-from npc_dask.sources.formats.tables.table_pieces import Rows, matrix_of
-from npc_dask.sources.formats.tables.table_reading import Body, Judge, Table
+from npc_dask.sources.formats.tables.table_pieces import matrix_of
+from npc_dask.sources.formats.tables.table_reading import DIMS, Judge, Table
 from npc_dask.sources.formats.tables.table_records import line_of
+from npc_dask.sources.formats.tables.table_spool import Spool
+from npc_dask.sources.views.parts import arrange, take
 
-_CELLS_A_BATCH, _CELLS_JUDGED, _FEWEST_JUDGED = 2**19, 2**15, 12
+_CELLS_A_READ, _CELLS_JUDGED, _FEWEST_JUDGED, _LAST_JUDGED = 2**18, 2**14, 12, 8
 
 
 def parquet_source(location: Location, request: Request) -> Source:
     library = require("pyarrow.parquet", "Reading Parquet")
     with reading(location, "Parquet"), open_file(location) as stream:
-        file = library.ParquetFile(stream, buffer_size=2**14, page_checksum_verification=True)
-        return cells_source(
-            partial(_read, file, location, request), location, request, NumberStyle()
-        )
+        file = library.ParquetFile(stream, page_checksum_verification=True)
+        read = partial(_read, file, location, request)
+        return cells_source(read, location, request, NumberStyle())
 
 
 def _read(file: Any, location: Location, request: Request, judge: Judge) -> Table:
-    import pyarrow as pa
-
-    schema = file.schema_arrow
+    schema, n_rows = file.schema_arrow, file.metadata.num_rows
+    if not n_rows or len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{location} has no rows, or columns of one name: write it again.")
     stored = (schema.pandas_metadata or {}).get("index_columns", ())
-    index = [schema.get_field_index(name) for name in stored if isinstance(name, str)]
-    names = schema.names
-    order = [*index, *(at for at in range(len(names)) if at not in index)]
-    header = [names[at].replace("__index_level_0__", "") for at in order]
+    index = [name for name in stored if name in schema.names]
+    names = [*index, *(name for name in schema.names if name not in index)]
+    head = min(n_rows, max(_FEWEST_JUDGED, _CELLS_JUDGED // len(names)))
+    tail = max(head, n_rows - _LAST_JUDGED)
+    judged = np.array([*range(head), *range(tail, n_rows)])
+
+    spool, places, excerpt = Spool(n_rows, location, request), {}, []
+    for name, column in _columns(file, names):
+        excerpt.append([name, *_texts(column[:head]), *_texts(column[tail:])])
+        if (numbers := _floats(column)) is not None:
+            places[name] = spool.n_rows
+            spool.append(numbers)
+        elif not any(excerpt[-1][1:]):  # or it would pass for a sample with gaps
+            excerpt[-1][1] = "text"
     # A first cell such as "id" makes sure that the first row and column are taken as labels.
-    first = schema.types[order[0]]
-    is_number = pa.types.is_floating(first) or pa.types.is_integer(first)
-    needs_labels = is_number and not index and not is_identifier(header[0])
-    if needs_labels or not header[0] or any(map(resembles_number, header)):
-        header = ["id", *header[not needs_labels :]]
-    n_judged = max(_FEWEST_JUDGED, _CELLS_JUDGED // len(header))
-    size = max(n_judged, _CELLS_A_BATCH // len(header))
-    body, lines, last, start = None, {1: line_of(header)}, None, 0
-    for batch in file.iter_batches(size, use_threads=False):
-        table = pa.Table.from_batches([batch]).select(order)
-        if needs_labels:
-            table = table.add_column(0, "row", pa.array(np.arange(start, start + len(table))))
-        if body is None:
-            lines |= _as_lines(table[:n_judged], 2)
-            body = Body(judge(lines | {len(lines) + 1: ""}), location, request)
-            body.next_line = 2
-        numbers = table.select(np.flatnonzero(body.layout.data[1]).tolist())
-        texts = [_texts(table.column(at)) for at in body.texts]
-        body.add(Rows(len(table), _floats(numbers, location), np.arange(len(table)), texts))
-        last, start = table[-min(len(table), _FEWEST_JUDGED) :], start + len(table)
-    if body is None or last is None:
-        raise InputError(f"{location} is empty: check the path, or write the file again.")
-    lines |= _as_lines(last, body.next_line - len(last)) | {body.next_line: ""}
-    if (found := body.table(judge(lines), lines)) is None:
+    if not index and names[0] in places and not is_identifier(names[0]):
+        names, excerpt = ["", *names], [["id", *map(str, judged)], *excerpt]
+    elif names[0].startswith("__index_level_") or any(map(resembles_number, names)):
+        excerpt[0][0] = "id"
+    numbered = zip([1, *(judged + 2).tolist()], zip(*excerpt, strict=True), strict=True)
+    lines = {number: line_of(cells) for number, cells in numbered} | {n_rows + 2: ""}
+    layout = judge(lines)
+
+    data = [names[at] for at in np.flatnonzero(layout.data[1])]
+    if spoilt := next((name for name in data if name not in places), None):
         raise InputError(
-            f"It is not clear which columns of {location} are data: give samples= a pattern that "
-            "only the samples' columns match."
+            f"The column {spoilt!r} of {location} holds text among its numbers: store it as "
+            "numbers, or give samples= a pattern that only the samples' columns match."
         )
-    return found
+    kept = [layout.grid.records.rows[row].line - 2 for row in np.flatnonzero(layout.data[0])]
+    rows = np.setdiff1d(np.arange(n_rows), np.setdiff1d(judged, kept))
+    texts = {}
+    for at in layout.text_columns():
+        cells = _texts(next(_columns(file, [names[at]]))[1]) if names[at] else range(n_rows)
+        texts[at] = [str(cells[row]) for row in rows.tolist()]
+    shape = spool.n_rows, n_rows
+    values = Source(str(location), spool.reader(), DIMS[::-1], shape, np.dtype(np.float64))
+    values = take(values, {"rows": rows, "columns": np.array([places[name] for name in data])})
+    return Table(layout, arrange(values, DIMS), texts)
+
+
+def _columns(file: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
+    count = max(1, _CELLS_A_READ // file.metadata.num_rows)
+    for start in range(0, len(names), count):
+        table = file.read(names[start : start + count], use_threads=False)
+        yield from ((name, table[name]) for name in names[start : start + count])
 
 
 def _texts(column: Any) -> list[str]:
     return ["" if cell is None else str(cell) for cell in column.to_pylist()]
 
 
-def _as_lines(table: Any, first: int) -> dict[int, str]:
-    return dict(enumerate(map(line_of, zip(*map(_texts, table.columns), strict=True)), first))
-
-
-def _floats(table: Any, location: Location) -> np.ndarray:
+def _floats(column: Any) -> np.ndarray | None:
+    """The column as one row of numbers, if it can be."""
     import pyarrow as pa
 
-    try:
-        columns = [column.cast(pa.float64(), safe=False) for column in table.columns]
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise InputError(
-            f"A column of data in {location} is stored as text ({error}): store it as numbers."
-        ) from None
-    return matrix_of(pa.Table.from_arrays(columns, table.column_names))
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return matrix_of(pa.Table.from_arrays([column.cast(pa.float64(), safe=False)], [""])).T
+    return None

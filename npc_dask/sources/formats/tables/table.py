@@ -50,13 +50,13 @@ def text_source(location: Location, request: Request, *others: Convention) -> So
     """A file of one sample comes as one column, with its measure as the `variable`."""
     doubts: list[str] = []
     read = partial(read_table, partial(pieces_of, location, doubts), location=location)
-    source = described(partial(read, request=request), _Judge(location, request, others=others))
+    source = _described(partial(read, request=request), _Judge(location, request, others=others))
     return replace(source, notes=(*source.notes, *dict.fromkeys(doubts)))
 
 
 def cells_source(read: Read, name: object, request: Request, style: NumberStyle | None) -> Source:
     """For workbooks and Parquet, whose cells `read` shows to the judge as text."""
-    return described(read, _Judge(name, request, style))
+    return _described(read, _Judge(name, request, style))
 
 
 @dataclass
@@ -132,14 +132,14 @@ class _Judge:
         )
 
 
-def described(read: Read, judge: _Judge) -> Source:
+def _described(read: Read, judge: _Judge) -> Source:
     table = read(judge)
     layout, convention, preamble = table.layout, judge.convention, judge.preamble
     if judge.is_chosen and table.values.shape[0] < len(layout.data[1]):
         # In a wide table, a pattern meant for the rows may fit some columns by chance.
         labels = table.texts.get(layout.heading[1] or 0, [])
         if judge.named(labels, "rows").any():
-            return described(read, replace(judge, request=replace(judge.request, samples=None)))
+            return _described(read, replace(judge, request=replace(judge.request, samples=None)))
     coords, notes = _coords(table, convention)
     source = replace(table.values, coords=coords, warnings=tuple(layout.warnings))
     if preamble:

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from npc_dask.sources.views.parts import take
 from npc_dask.support.sizes import size_text
 
 DIMS = ("rows", "columns")
-SHORT_BYTES = 2**19
+SHORT_BYTES, _SHORT_LINES = 2**19, 2000
 _HEAD_LINES, _FEWEST_LINES, _HEAD_BYTES = 200, 12, 2**18
 _TAIL_LINES, _MOST_BETWEEN = 8, 200
 _OPENING = re.compile(r'(^|[\t,;| ])"[^"\t,;|][^"]*$')
@@ -45,8 +45,6 @@ Judge = Callable[[Lines], Layout]
 @dataclass
 class Table:
     layout: Layout
-    lines: Lines
-    """Those that the layout was judged by."""
     values: Source
     texts: dict[int, list[str]]
     """The cells of each column of annotations, in the rows of data."""
@@ -57,7 +55,7 @@ def read_table(pieces: Pieces, judge: Judge, location: Location, request: Reques
     for _ in range(3):  # Later lines may show a column to be text, or the decimal mark.
         if layout is None:
             break
-        body = Body(layout, location, request)
+        body = _Body(layout, location, request)
         lines, is_whole = _parse(pieces, head, body)
         layout = judge(lines)
         if is_whole and (table := body.table(layout, lines)):
@@ -80,10 +78,10 @@ def _whole(pieces: Pieces, judge: Judge, location: Location) -> Table:
     values = array_source(layout.grid.values[np.ix_(*layout.data)], str(location))
     columns, rows = layout.text_columns(), np.flatnonzero(layout.data[0]).tolist()
     texts = [[cells[row] for row in rows] for cells in layout.grid.texts(1, columns)]
-    return Table(layout, lines, replace(values, dims=DIMS), dict(zip(columns, texts, strict=True)))
+    return Table(layout, replace(values, dims=DIMS), dict(zip(columns, texts, strict=True)))
 
 
-class Body:
+class _Body:
     """The plain rows of a table, as they are parsed."""
 
     def __init__(self, layout: Layout, location: Location, request: Request) -> None:
@@ -119,11 +117,11 @@ class Body:
         shape = spool.n_rows, spool.width
         values = Source(str(spool.location), spool.reader(), DIMS, shape, np.dtype(np.float64))
         texts = {column: self.texts[column] for column in layout.text_columns()}
-        kept = np.flatnonzero(~np.isin(lines, list(excerpt.keys() - data)))
-        if len(kept) < len(lines):
-            values = take(values, {"rows": kept})
-            texts = {key: [cells[row] for row in kept.tolist()] for key, cells in texts.items()}
-        return Table(layout, excerpt, values, texts)
+        is_kept = ~np.isin(lines, list(excerpt.keys() - data))
+        if not is_kept.all():
+            values = take(values, {"rows": np.flatnonzero(is_kept)})
+            texts = {key: list(compress(cells, is_kept.tolist())) for key, cells in texts.items()}
+        return Table(layout, values, texts)
 
 
 def _first_layout(pieces: Pieces, judge: Judge) -> tuple[Layout | None, Lines]:
@@ -150,14 +148,15 @@ def _head(pieces: Iterator[bytes], scale: int) -> Lines | None:
         for line in io.BytesIO(piece):
             is_enough = count >= _FEWEST_LINES and size >= scale * _HEAD_BYTES
             if (is_enough or count >= scale * _HEAD_LINES) and _may_end_at(head[len(head)]):
-                return head if seen > SHORT_BYTES or next(pieces, None) else None
+                is_long = seen > SHORT_BYTES or piece.count(b"\n") > _SHORT_LINES
+                return head if is_long or next(pieces, None) else None
             head[len(head) + 1] = text = line.decode().removesuffix("\n")
             if text.strip() and not COMMENT.match(text):
                 count, size = count + 1, size + len(text)
     return None
 
 
-def _parse(pieces: Pieces, head: Lines, body: Body) -> tuple[Lines, bool]:
+def _parse(pieces: Pieces, head: Lines, body: _Body) -> tuple[Lines, bool]:
     """The excerpt, and whether the end was reached before too many lines were odd."""
     parser = BodyParser(body.layout)
     excerpt, ending = dict(head), b""

@@ -43,7 +43,7 @@ def test_sheets_of_like_size_must_be_chosen(tmp_path, describe, contents, trunca
 @pytest.mark.parametrize("seed", range(12))
 def test_parquet_in_any_encoding(tmp_path, monkeypatch, describe, contents, labels, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(parquet, "_CELLS_A_BATCH", 1)
+    monkeypatch.setattr(parquet, "_CELLS_A_READ", 1 + 60 * seed)
     monkeypatch.setattr(parquet, "_CELLS_JUDGED", 1)
     kind = ["float64", "float32", "Float64", "Int16"][seed % 4]
     numbers = ((100 * FRAME).round() if kind == "Int16" else FRAME).astype(kind)
