@@ -50,7 +50,7 @@ class Batch:
         """How many jobs have ended since the last sum arrived."""
         self.any_joined, self.last_end = False, ""
         self.closing = threading.Event()
-        self.thread = threading.Thread(target=self._keep, name="npc-dask-batch", daemon=True)
+        self.thread = threading.Thread(target=self._keep, name="npc-dask-batch")
 
     def __enter__(self) -> Batch:
         self.thread.start()
@@ -59,6 +59,8 @@ class Batch:
     def __exit__(self, *_: object) -> None:
         self.closing.set()
         self.thread.join()
+
+    def _cancel(self) -> None:
         if self.jobs:
             command = [*shlex.split(self.cluster.job_cls.cancel_command), *self.jobs]
             if call(*command).returncode and self._may_be_left():
@@ -76,13 +78,15 @@ class Batch:
         except Exception as error:
             self.failure = error if isinstance(error, NpcError) else start_failure(self.file, error)
             self.client.close()  # which ends every wait for a result
+        finally:
+            self._cancel()  # on this thread, which no signal interrupts
 
     def _watch(self) -> None:
         scheduler = self.cluster.scheduler
         changed = looked = served = time.monotonic()
         seen: set[str] = set()
         next_word = FIRST_WORD
-        while not self.closing.is_set():
+        while not self.closing.is_set() and threading.main_thread().is_alive():
             now, has_work = time.monotonic(), self.is_awaited or bool(scheduler.tasks)
             names = {str(worker.name) for worker in list(scheduler.workers.values())}
             if names != seen:

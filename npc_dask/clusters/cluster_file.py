@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from npc_dask.errors import InputError, PathError, listing
+from npc_dask.support.sizes import parse_size
 
 _SIZE = r"\d+(\.\d+)? ?[kKMGT]i?B?"
 # These land unquoted in a job script. A variable such as $TMPDIR is all that a shell may expand.
@@ -58,6 +59,13 @@ class ClusterFile:
     @property
     def timeout(self) -> float:
         return self.settings.get("timeout", 60 if self.kind == "local" else 600)
+
+    @property
+    def worker_memory(self) -> int | None:
+        if "memory" not in self.settings:
+            return None
+        workers_a_job = self.settings.get("processes", self.settings.get("cores", 1))
+        return parse_size(self.settings["memory"]) // workers_a_job
 
     def arguments(self) -> dict[str, Any]:
         """The keywords of the kind's cluster class."""
@@ -134,10 +142,9 @@ def _batch(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _kubernetes(settings: dict[str, Any]) -> dict[str, Any]:
-    from dask.utils import parse_bytes
     from dask_kubernetes.operator import make_cluster_spec
 
-    threads, memory = str(settings.pop("threads")), str(parse_bytes(settings.pop("memory")))
+    threads, memory = str(settings.pop("threads")), str(parse_size(settings.pop("memory")))
     size = {"cpu": threads, "memory": memory}
     spec = make_cluster_spec(
         name=settings.pop("name", f"npc-dask-{uuid.uuid4().hex[:10]}"),

@@ -7,13 +7,15 @@ import shutil
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from npc_dask.clusters.batch import Batch, start_failure
 from npc_dask.clusters.cluster_file import ClusterFile
-from npc_dask.clusters.workers import BATCHES, Workers
+from npc_dask.clusters.watch import GONE
+from npc_dask.clusters.workers import BATCHES, Workers, check_limit
 from npc_dask.errors import InputError, NpcError, PathError, require
 
 if TYPE_CHECKING:
@@ -41,7 +43,13 @@ def connected(scheduler: str) -> Iterator[Client]:
             "running, and Dask's TLS settings if it uses TLS."
         ) from None
     with client:
-        yield client
+        try:
+            yield client
+        except Exception as error:  # also from plain Dask arrays, which nobody watches
+            is_gone = client.status != "running" or isinstance(error, CancelledError)
+            if is_gone and not isinstance(error, NpcError):
+                raise NpcError(GONE) from None
+            raise
 
 
 @contextmanager
@@ -49,6 +57,7 @@ def started(file: ClusterFile, say: Callable[[str], None]) -> Iterator[Client]:
     """A client of a new cluster, once its first worker is there."""
     from distributed import Client
 
+    check_limit("Each worker of the cluster file", file.worker_memory)
     make = cluster_class(file.kind)
     if file.kind in _SUBMIT and not shutil.which(submit := _SUBMIT[file.kind][1]):
         raise NpcError(f"There is no {submit} command here: run this on the cluster's login node.")

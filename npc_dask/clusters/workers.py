@@ -42,14 +42,9 @@ class Workers:
 
     def check(self, source: Source) -> None:
         """Find out before the pass whether the workers can do it."""
-        with self._scheduler():
+        with self.minding_the_scheduler():
             for address, worker in self.wait_for_one().items():
-                if 0 < (limit := worker["memory_limit"] or 0) < SMALLEST_WORKER:
-                    raise InputError(
-                        f"Worker {address} has a memory limit of {size_text(limit)}, "
-                        "which Python and its libraries would nearly fill: give each worker "
-                        f"{size_text(2 * SMALLEST_WORKER)} or more."
-                    )
+                check_limit(f"Worker {address}", worker["memory_limit"])
             self._check_versions()
             if isinstance(source.data, Reader):
                 self._check_access(source.data, source.name)
@@ -57,7 +52,7 @@ class Workers:
     def machine(self, budget: int | None, scratch: str | None) -> Machine:
         """The workers, each taken to be as tight as the one with the least memory a thread."""
         rooms: list[int] = []
-        with self._scheduler():
+        with self.minding_the_scheduler():
             while not rooms:
                 workers = self.wait_for_one()
                 for answer in self._ask(scratch_room, scratch).values():
@@ -76,7 +71,7 @@ class Workers:
     def wait_for_one(self, patience: float | None = None) -> dict[str, Any]:
         """The workers by address, once there is any."""
         batch, stall = BATCHES.get(self.client), Stall()
-        with self._scheduler():
+        with self.minding_the_scheduler():
             while not (workers := described(self.client, stall)):
                 if batch:  # which says why it takes long, and knows when to give up
                     batch.is_awaited = True
@@ -87,6 +82,10 @@ class Workers:
             batch.is_awaited = False
         return workers
 
+    def submit(self, nodes: dict[Any, Any], keys: list[Any]) -> list[Future]:
+        with self.minding_the_scheduler():
+            return self.client.get(nodes, keys, sync=False)
+
     def result_of(self, future: Future) -> Any:
         """Wait for a task as long as there is a sign of life, or hope of one."""
         from distributed import KilledWorker
@@ -95,7 +94,7 @@ class Workers:
         watch = Watch(self.client, has_batch=batch is not None)
         transfer = 10.0  # seconds; doubled until it is enough, since its worker may be lost too
         while True:
-            with self._scheduler():
+            with self.minding_the_scheduler():
                 if not _ends_within(future, LOOK_EVERY):
                     watch.look()
                     continue
@@ -138,7 +137,7 @@ class Workers:
         return da.map_blocks(fetch, chunks=persisted.chunks, name=name, meta=meta)
 
     @contextmanager
-    def _scheduler(self) -> Iterator[None]:
+    def minding_the_scheduler(self) -> Iterator[None]:
         """Dask has many ways of saying that the scheduler is not there."""
         try:
             yield
@@ -201,6 +200,14 @@ class Workers:
                     f"Worker {worker} cannot read {name} ({fault}): put the data where every "
                     "worker sees it at this path, and install the same libraries there."
                 )
+
+
+def check_limit(who: str, limit: int | None) -> None:
+    if limit and limit < SMALLEST_WORKER:
+        raise InputError(
+            f"{who} has a memory limit of {size_text(limit)}, which Python and its libraries would "
+            f"nearly fill: give each worker {size_text(2 * SMALLEST_WORKER)} or more."
+        )
 
 
 def client_to_use(given: Any) -> Client | None:

@@ -69,6 +69,7 @@ def test_every_kind_of_input_and_a_deep_tree(client, store, monkeypatch):
         first, second = (npc_dask.compute_gram(data, client=client) for _ in range(2))
         assert_is_gram_of(first, X[:, : first.n_features])
         assert np.array_equal(first.matrix, second.matrix)
+        assert_close(first.loudest, npc_dask.compute_gram(X[:, : first.n_features]).loudest)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +159,7 @@ def test_a_worker_that_is_too_small_is_refused(tmp_path, limit, message):
     ballast = np.ones(25_000_000)  # this process is the worker, and must fill the usual 200 MB
     size = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": limit, "processes": False}
     with (
-        LocalCluster(**size, **LOOPBACK) as cluster,
+        LocalCluster(protocol="tcp", **size, **LOOPBACK) as cluster,
         Client(cluster),
         pytest.raises(NpcError, match=message),
     ):

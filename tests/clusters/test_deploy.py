@@ -180,6 +180,12 @@ def test_mistakes_in_a_file(tmp_path, text, message):
         read_cluster_file(tmp_path / "cluster.yaml")
 
 
+def test_workers_too_small_for_python_are_refused_before_any_is_started(tmp_path):
+    file = read_cluster_file(edited(tmp_path, "slurm", memory="260MB", processes=2))
+    with pytest.raises(NpcError, match="memory limit of 130 MB"), started(file, print):
+        pass
+
+
 def test_times_and_accounts_stay_as_typed(tmp_path):
     text = "kind: slurm\njobs: 1\ncores: 1\nmemory: 1GB\nwalltime: 1:30:00\naccount: 007"
     (tmp_path / "cluster.yaml").write_text(text, encoding="utf-16")

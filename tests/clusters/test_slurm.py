@@ -26,7 +26,10 @@ def slurm():
     daemons = all(map(shutil.which, ("slurmctld", "slurmd", "munged")))
     need(daemons and os.geteuid() == 0, "slurm-wlm, munge and root")
     script = Path(__file__).with_name("local-slurm")
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        pytest.MonkeyPatch.context() as patch,
+    ):
         patch.setenv("SLURM_DIR", folder)
         patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
         for name in ("SLURMCTLD_PORT", "SLURMD_PORT"):

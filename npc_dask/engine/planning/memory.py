@@ -12,6 +12,7 @@ FIXED = 12_000_000  # the graph, thread stacks and BLAS's buffers
 SLACK = 1.1  # the allocator keeps some of what is freed
 PANEL_BYTES_PER_VALUE = 30  # float64 and float32 copies, gap masks, and the kept columns
 BYTES_PER_CHUNK_IN_FLIGHT = 4_000
+BAND = 512  # rows of a product that a kernel forms at once
 LARGEST_KEPT = 2**25  # glibc returns a larger block to the system when it is freed
 LARGE_MATRIX = 2**26  # from here, starting and keeping a sum costs more than a short task saves
 SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
@@ -26,8 +27,6 @@ class Demand:
 
     n: int
     itemsize: int
-    is_integer: bool
-    """Whether the exact path may apply, which keeps a sum of its own."""
     workspace: float
     """Bytes that reading holds for each byte that it yields."""
     scatters_memory: bool
@@ -65,6 +64,7 @@ def peak(
     rows_per_read: int,
     chunks_per_read: int,
     held_columns: int = 0,
+    is_remote: bool = False,
     is_fetched: bool = False,
     is_dealt: bool = False,
 ) -> int:
@@ -81,12 +81,13 @@ def peak(
     reading = read * (demand.workspace + (not is_kept))
     reading += chunks_per_read * BYTES_PER_CHUNK_IN_FLIGHT
     readers = min(threads, tiling.n_columns * -(-n // rows_per_read))
-    # Beside the sums: a product and its float32 form, and the integers' own sum.
-    scratch_matrices = 1.5 + demand.is_integer if demand.matrices else 0
+    # Beside its sums a kernel has a band of products, or a whole one if it forms several sums.
+    # A worker also merges sums, and sends them.
+    spare = 2 if is_remote else 1 if demand.matrices > 1 else min(2, 2 * BAND / n)
     multiplying = (
         tile * (1 + 3 * is_fetched)  # its parts as they arrive, and those that others fetch
         + n * min(width, features) * (PANEL_BYTES_PER_VALUE + 2 * demand.itemsize)
-        + (demand.matrices + scratch_matrices) * demand.matrix_bytes
+        + (demand.matrices + spare * bool(demand.matrices)) * demand.matrix_bytes
         + 2 * demand.output_per_feature * features
     )
     # Besides those that wait: the total, and a checkpoint's share of it.

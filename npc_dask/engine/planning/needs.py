@@ -52,7 +52,6 @@ def demand_of(
     return Demand(
         n=preparation.n,
         itemsize=source.dtype.itemsize,
-        is_integer=source.dtype.kind != "f" and preparation.keeps_integers,
         workspace=reader.workspace * _overread(reader, source) if reader else DASK_WORKSPACE,
         scatters_memory=reader is None or reader.scatters_memory,
         matrices=matrices,

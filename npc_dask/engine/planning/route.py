@@ -231,6 +231,7 @@ class _Planner:
             rows_per_read=batch * self.chunk_rows,
             chunks_per_read=min(batch, len(self.rows)) * chunks_across,
             held_columns=held,
+            is_remote=bool(self.machine.workers),
             is_fetched=strategy == "shuffle",
             is_dealt=is_dealt,
         )

@@ -75,6 +75,8 @@ class Stage:
             self._fail(error)
         self.close = weakref.finalize(self, self.file.close)
         self.lock = threading.Lock()
+        self.written: set[int] = set()
+        """The first row of each block."""
 
     def __reduce__(self) -> NoReturn:
         raise NpcError(
@@ -88,6 +90,7 @@ class Stage:
                 block[(slice(None), *within(tile, self.column))], self.dtype
             )
             self._move(part, offset + rows.start * row_bytes, writing=True)
+        self.written.add(rows.start)
 
     def read(self, features: Box, rows: Sequence[slice] = ()) -> np.ndarray:
         """A tile, or only these rows of it, one after another."""

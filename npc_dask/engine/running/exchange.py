@@ -9,7 +9,6 @@ import asyncio
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,7 +108,9 @@ async def _serve(place: Any, box: Sequence[Any], rows: Sequence[Any]) -> Any:
     """The rows of a tile; None if they are gone, and a sentence if the disk fails."""
     from distributed.protocol import to_serialize
 
-    if (stage := _stages.get(tuple(place))) is None:
+    stage = _stages.get(tuple(place))
+    # A worker that restarted has a new file, whose holes would read as zeros.
+    if stage is None or any(start not in stage.written for start, _ in rows):
         return None
     features, parts = tuple(slice(*ends) for ends in box), [slice(*ends) for ends in rows]
     try:
@@ -121,12 +122,15 @@ async def _serve(place: Any, box: Sequence[Any], rows: Sequence[Any]) -> Any:
 async def _free_after_job(worker: Any, place: tuple[str, str, int]) -> None:
     """Every task depends on the job's node, so the scheduler drops that when none is left."""
     key, absences = place[1], 0
-    with suppress(OSError):  # without a scheduler there is no job either
+    try:
         while absences < LOOKS_BEFORE_FREEING:
             await asyncio.sleep(LOOK_EVERY)
             holders = await worker.scheduler.who_has(keys=[key])
             absences = 0 if holders[key] else absences + 1
-    del _stages[place]
+    except OSError:  # without a scheduler there is no job either
+        pass
+    finally:
+        del _stages[place]
 
 
 def _this_worker() -> Any:

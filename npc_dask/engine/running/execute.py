@@ -42,6 +42,8 @@ class Cluster(Protocol):
 
     client: Client
 
+    def submit(self, nodes: dict[Any, Any], keys: list[Any]) -> list[Future]: ...
+
     def result_of(self, future: Future) -> Any: ...
 
 
@@ -178,6 +180,7 @@ def _run_on_cluster(
     cluster: Cluster,
 ) -> None:
     groups = groups[ledger.next :]
+    fan_in = 2 if graph.job.route.has_large_sums else FAN_IN
     keys = []
     order: list[TaskRef] = []
     for index, group in enumerate(groups):
@@ -189,8 +192,8 @@ def _run_on_cluster(
         ]
         while len(parts) > 1:
             parts = [
-                graph.add("merge", (index, len(parts), at), merge, *parts[at : at + FAN_IN])
-                for at in range(0, len(parts), FAN_IN)
+                graph.add("merge", (index, len(parts), at), merge, *parts[at : at + fan_in])
+                for at in range(0, len(parts), fan_in)
             ]
         keys.append(parts[0].key)
         # A chain through the groups makes Dask rank them in the order that they are fetched in.
@@ -199,7 +202,7 @@ def _run_on_cluster(
                 "order", index, first, None, graph.add("done", index, first, None, parts[0]), *order
             )
         ]
-    *futures, chain = cluster.client.get(graph.nodes, [*keys, order[0].key], sync=False)
+    *futures, chain = cluster.submit(graph.nodes, [*keys, order[0].key])
     # Ranks are given on arrival. If the chain stayed, losing a worker would rerun all of it.
     chain.release()
     waiting = deque(futures)

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import re
 import shutil
 import tempfile
+import weakref
+from contextlib import suppress
 from pathlib import Path
 
+from npc_dask.engine.planning.memory import LARGEST_KEPT
 from npc_dask.engine.planning.route import Machine
 from npc_dask.errors import InputError
 
 SHARE_OF_AVAILABLE = 0.8
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+_reusers: set[int] = set()
 
 
 def this_machine(threads: int | None, budget: int | None, scratch: str | None) -> Machine:
@@ -53,6 +61,33 @@ def container_room(root: Path = Path("/")) -> list[int]:
                 continue
             rooms.append(max(1, limit - used + int(stat.get(names[2], 0))))
     return rooms
+
+
+def reuse_freed_memory(owner: object) -> None:
+    """For as long as the owner lives, let glibc keep freed blocks as it does by default.
+
+    Dask starts workers with a setting under which every large array is mapped and zeroed anew.
+    """
+    if id(owner) in _reusers:
+        return
+    with suppress(OSError, AttributeError):  # another system, or another C library
+        started_with = Path("/proc/self/environ").read_bytes()
+        if found := re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d+)", started_with):
+            _set_thresholds(2 * LARGEST_KEPT, LARGEST_KEPT)
+            _reusers.add(id(owner))
+            weakref.finalize(owner, _stop_reusing, id(owner), int(found[1]))
+
+
+def _stop_reusing(owner: int, trim: int) -> None:
+    _reusers.discard(owner)
+    if not _reusers:
+        _set_thresholds(trim, 2**17)
+
+
+def _set_thresholds(trim: int, mmap: int) -> None:
+    library = ctypes.CDLL(None)
+    library.mallopt(M_TRIM_THRESHOLD, trim)
+    library.mallopt(M_MMAP_THRESHOLD, mmap)
 
 
 def scratch_folder(scratch: str | None) -> str:

@@ -21,7 +21,7 @@ from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.planning.route import Route
 from npc_dask.engine.running.columns import Column, Stage, checked
 from npc_dask.engine.running.exchange import own_stage
-from npc_dask.engine.running.resources import scratch_folder
+from npc_dask.engine.running.resources import reuse_freed_memory, scratch_folder
 from npc_dask.engine.running.stalls import step
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, with_retries
@@ -40,6 +40,8 @@ class Control:
         self.stages: weakref.WeakSet[Stage] = weakref.WeakSet()
         self.on_load: Callable[[int], None] | None = None
         self.on_tile: Callable[[], None] | None = None
+        self.loud_enough = 0.0
+        """On a worker, what its earlier tasks have shown to be too quiet to keep."""
         self.slots = functools.cache(threading.Semaphore)
 
     def __reduce__(self) -> tuple[type[Control], tuple[()]]:
@@ -78,13 +80,17 @@ def add_tiles(
     loud_enough: float = 0.0,
 ) -> Sums:
     kernel = kernel_type(job.preparation)
-    kernel.loud_enough = loud_enough
+    kernel.loud_enough = max(loud_enough, job.control.loud_enough)
     # Overflow shows in the sum, where it gets a better message than NumPy's.
     with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
         for panel in panels(job, tiles, column):
             kernel.add(panel)
             del panel  # it keeps its tile alive while the next is read
-        return kernel.finish()
+        sums = kernel.finish()
+    if job.route.is_remote:
+        # A little less, so that ties do not depend on which task ran first.
+        job.control.loud_enough = max(job.control.loud_enough, 0.999 * sums.loudness_to_beat())
+    return sums
 
 
 def panels(job: Job, tiles: range, column: Column | None) -> Iterator[Panel]:
@@ -94,6 +100,8 @@ def panels(job: Job, tiles: range, column: Column | None) -> Iterator[Panel]:
             f"A worker has npc-dask {version.__version__}, not {job.version}: install the same "
             "version everywhere."
         )
+    if job.route.is_remote:
+        reuse_freed_memory(job.control)
     tiling = job.route.tiling
     for index, stretch in tiling.by_column(tiles):
         own = None
