@@ -234,6 +234,7 @@ if __name__ == "__main__":
         "OMP_NUM_THREADS",
     ):
         os.environ.pop(name, None)  # they would hold a peer's BLAS back
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     if not shutil.which("plink2"):
         print("plink2 is not installed, so its cells are empty.")
     for part in args.parts:

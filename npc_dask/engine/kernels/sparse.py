@@ -14,7 +14,7 @@ from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.sources.decoding import unpack
 
 # Times, in dense multiplications. Only their order of magnitude matters.
-ENTRY_COST, PAIR_COST = 800, 16
+ENTRY_COST, PAIR_COST = 800, 25
 DENSEST = PAIR_COST**-0.5  # the share of entries at which a feature's pairs cost as much as it
 
 
@@ -47,7 +47,7 @@ def add_sparse(
         return None
     width, columns = int(is_sparse.sum()), entries.columns
     mean = np.bincount(columns, values, width) / n
-    # Three quarters of the values are 0, so this difference loses no digit.
+    # Four fifths of the values are 0, so this difference loses no digit.
     squares = np.bincount(columns, values**2, width) - n * mean**2
     weights = panel.weights
     verdict = judge(

@@ -156,7 +156,7 @@ def test_sparse_features_are_multiplied_by_their_entries(order, options, monkeyp
         assert_is_gram_of(npc_dask.compute_gram(stored, **options), stored, 1e-13, **options)
     else:
         assert_agrees(stored, 1e-13, **options)
-    assert sum(widths) == ((stored != 0).mean(axis=0) > 0.25).sum() or not products.LEVEL
+    assert sum(widths) == ((stored != 0).mean(axis=0) > 0.2).sum() or not products.LEVEL
 
 
 def test_gaps_and_faults_among_sparse_values_are_seen():

@@ -10,22 +10,39 @@ static void sort_by(const int64_t *keys, Size count, Size kinds, int32_t *starts
     for (Size i = count - 1; i >= 0; i--) order[--starts[keys[i]]] = i;
 }
 
-/* Add F Fᵀ. Each pair of a column's entries counts twice, in the row of the later one. */
+/* Add F Fᵀ, for fewer than 65,536 samples. Each pair of a column's entries counts twice, in the
+ * row of the later one. */
 AVX2 int add_entries(Entries f, Size n, Size width, double *matrix)
 {
-    double *values = workspace(f.count * (sizeof(double) + 3 * sizeof(int32_t)) + (n + width + 2) * sizeof(int32_t));
+    enum { AHEAD = 4 }; /* entries whose columns are on their way to the cache */
+    typedef struct { int32_t first, own; } Span; /* of an entry's column, up to the entry itself */
+    double *values = workspace((f.count + AHEAD) * (sizeof(double) + sizeof(Span) + 2 * sizeof(int32_t) + sizeof(uint16_t))
+                               + (n + width + 2) * sizeof(int32_t));
     if (!values) return 0;
-    int32_t *rows = (int32_t *)(values + f.count), *place = rows + f.count, *order = place + f.count;
+    Span *spans = (Span *)(values + f.count);
+    int32_t *place = (int32_t *)(spans + f.count + AHEAD), *order = place + f.count;
     int32_t *column_starts = order + f.count, *row_starts = column_starts + width + 1;
+    uint16_t *rows = (uint16_t *)(row_starts + n + 1);
     sort_by(f.columns, f.count, width, column_starts, order);
     for (Size i = 0; i < f.count; i++) rows[i] = f.rows[order[i]], values[i] = f.values[order[i]], place[order[i]] = i;
     sort_by(f.rows, f.count, n, row_starts, order);
-    for (Size i = 0; i < f.count; i++) {
-        Size own = place[order[i]];
-        double *restrict to = matrix + rows[own] * n, twice = 2 * values[own];
-        _Pragma("GCC unroll 4") for (Size other = column_starts[f.columns[order[i]]]; other < own; other++)
-            to[rows[other]] += twice * values[other];
-        to[rows[own]] += values[own] * values[own];
+    for (Size i = 0; i < f.count; i++) spans[i] = (Span){column_starts[f.columns[order[i]]], place[order[i]]};
+    memset(spans + f.count, 0, AHEAD * sizeof(Span));
+    for (Size row = 0; row < n; row++) {
+        double *to = matrix + row * n;
+        Size fetched = 0;
+        for (Size i = row_starts[row]; i < row_starts[row + 1]; i++) {
+            Span span = spans[i], next = spans[i + AHEAD];
+            for (Size at = next.first; at <= next.own; at += 8) __builtin_prefetch(values + at);
+            for (Size at = next.first; at <= next.own; at += 32) __builtin_prefetch(rows + at);
+            /* The next row of the sum is fetched bit by bit. */
+            for (Size end = MIN(fetched + span.own - span.first, row); fetched < end; fetched += 8)
+                __builtin_prefetch(to + n + fetched, 1, 2);
+            double own = values[span.own], twice = 2 * own;
+            _Pragma("GCC unroll 4") for (Size other = span.first; other < span.own; other++)
+                to[rows[other]] += twice * values[other];
+            to[row] += own * own;
+        }
     }
     return 1;
 }

@@ -171,7 +171,7 @@ static PyObject *py_entries(PyObject *module, PyObject *args)
     PyObject *parts[3], *sum;
     Py_ssize_t n, width;
     if (!PyArg_ParseTuple(args, "(OOO)(nn)O", parts, parts + 1, parts + 2, &n, &width, &sum)) return NULL;
-    Call call = {.fits = n > 0 && width >= 0};
+    Call call = {.fits = n > 0 && n <= UINT16_MAX && width >= 0};
     Entries f = entries(&call, parts, n, width);
     double *matrix = square(&call, sum, n);
     RUN(call, add_entries(f, n, width, matrix));
