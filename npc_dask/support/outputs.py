@@ -39,12 +39,9 @@ def destination(path: PathLike, storage_options: Mapping[str, Any] | None = None
     """A path that carries its storage options to every writer, and prints without secrets."""
     if not is_url(url := os.fspath(path)):
         return path
-    options = storage_options or getattr(path, "storage_options", {})
-    return (
-        url.removeprefix("file://")
-        if url.startswith("file://")
-        else (_Destination(url, Secrets(options)))
-    )
+    if url.startswith("file://"):
+        return url.removeprefix("file://")
+    return _Destination(url, Secrets(storage_options or getattr(path, "storage_options", {})))
 
 
 def suffix_of(path: PathLike) -> str:

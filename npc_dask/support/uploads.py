@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -66,8 +67,9 @@ class Upload:
             try:
                 self._clear(old)
                 self._send(self.system.copy, self.stage, self.path, names)
-            finally:
-                self._remove(self.stage, names)
+            except InputError as error:
+                raise InputError(f"{error} The new store is whole in {self.stage}.") from None
+            self._remove(self.stage, names)
 
     def _send(
         self, transfer: Callable[..., Any], source: str, target: str, names: list[str]
@@ -81,13 +83,14 @@ class Upload:
             raise
 
     def _clear(self, names: list[str], root: str | None = None) -> None:
-        for batch in reversed(_in_turn(names)):
-            self._ask(partial(self._delete, [(root or self.path) + name for name in batch]))
+        # One by one: a request for many succeeds even when some of them are refused.
+        with ThreadPoolExecutor(16) as pool:
+            for batch in reversed(_in_turn(names)):
+                list(pool.map(self._delete, [(root or self.path) + name for name in batch]))
 
-    def _delete(self, paths: list[str]) -> None:
-        for path in paths:
-            with suppress(FileNotFoundError):
-                self.system.rm_file(path)
+    def _delete(self, path: str) -> None:
+        with suppress(PathError):
+            self._ask(lambda: self.system.rm_file(path))
 
     def _remove(self, root: str, names: list[str]) -> None:
         """Tidy up, if the server lets us. An error on its way matters more."""

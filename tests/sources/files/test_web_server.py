@@ -100,6 +100,15 @@ def test_a_server_that_sends_only_whole_files(tmp_path, web, name):
     assert_is_gram_of(npc_dask.compute_gram(f"{web.url}/{name}"), X)
 
 
+def test_a_signature_is_stored_nowhere_and_may_be_renewed(tmp_path, web):
+    write(tmp_path, "x.nc")
+    kept = tmp_path / "kept"
+    result = npc_dask.estimate(f"{web.url}/x.nc?{QUERY}", checkpoint=kept)
+    result.save(kept / "result.zarr")
+    assert not any(b"HIDDEN" in path.read_bytes() for path in kept.rglob("*") if path.is_file())
+    assert_is_gram_of(npc_dask.compute_gram(f"{web.url}/x.nc?sig=NEW", checkpoint=kept), X)
+
+
 def test_chained_urls(tmp_path, web):
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
         for path in [write(tmp_path, "x.npy"), *write(tmp_path, "x.zarr").rglob("*")]:
