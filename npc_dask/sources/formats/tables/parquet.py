@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from npc_dask.errors import InputError, require
+from npc_dask.errors import InputError, listing, require
 from npc_dask.sources.base import Request, Source
 from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.tables.table import cells_source
-from npc_dask.sources.formats.tables.table_layout import is_identifier
+from npc_dask.sources.formats.tables.table_layout import is_identifier, is_tally
 from npc_dask.sources.formats.tables.table_numbers import NumberStyle, resembles_number
 from npc_dask.sources.formats.tables.table_pieces import matrix_of
 from npc_dask.sources.formats.tables.table_reading import DIMS, Judge, Table
@@ -69,10 +69,14 @@ def _read(file: Any, location: Location, request: Request, judge: Judge) -> Tabl
         )
     kept = [layout.grid.records.rows[row].line - 2 for row in np.flatnonzero(layout.data[0])]
     rows = np.setdiff1d(np.arange(n_rows), np.setdiff1d(judged, kept))
-    texts = {}
-    for at in layout.text_columns():
-        cells = _texts(next(_columns(file, [names[at]]))[1]) if names[at] else range(n_rows)
-        texts[at] = [str(cells[row]) for row in rows.tolist()]
+    others = [at for at in layout.text_columns() if names[at]]
+    read = _columns(file, [names[at] for at in others])
+    texts = {at: _texts(column) for at, (_, column) in zip(others, read, strict=True)}
+    labels = texts.get(layout.heading[1] or 0, ())
+    if tallies := [row for row in rows.tolist() if labels and is_tally(labels[row])]:
+        rows = np.setdiff1d(rows, tallies)
+        layout.notes.append(f"Left out as tallies: {listing(labels[row] for row in tallies)}.")
+    texts = {at: [cells[row] for row in rows.tolist()] for at, cells in texts.items()}
     shape = spool.n_rows, n_rows
     values = Source(str(location), spool.reader(), DIMS[::-1], shape, np.dtype(np.float64))
     values = take(values, {"rows": rows, "columns": np.array([places[name] for name in data])})

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -16,10 +17,7 @@ from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.access import Lazy, refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.tables.table_annotations import read_labels, text_array, typed
-from npc_dask.sources.formats.tables.table_conventions import (
-    Convention,
-    convention_of,
-)
+from npc_dask.sources.formats.tables.table_conventions import Convention, convention_of
 from npc_dask.sources.formats.tables.table_layout import (
     Grid,
     Layout,
@@ -124,7 +122,9 @@ class _Judge:
             return np.zeros(len(labels), bool)
         if isinstance(asked, str | os.PathLike):
             is_file = "://" in str(asked) or os.path.isfile(asked)  # noqa: PTH113
-            asked = read_labels(asked, labels) if is_file else [asked]
+            path, asked = asked, [] if is_file else [asked]
+            with suppress(InputError):  # The selection reads it again, and says what is wrong.
+                asked = read_labels(path, labels) if is_file else asked
         wanted = set(map(str, asked if np.iterable(asked) else ()))
         patterns = [text for text in wanted - set(labels) if re.search(r"[*?\[]", text)]
         return np.array(
@@ -210,13 +210,10 @@ def _as_genotypes(source: Source) -> Source:
     """With the names that the other genotype formats give their dimensions and variants."""
     dims = {dim: "samples" if dim == source.sample_dim else "variants" for dim in DIMS}
     coords = {dims.get(n, n): Coord((dims[c.dims[0]],), c.values) for n, c in source.coords.items()}
-    if source.sample_dim == "rows":  # .raw names a column by its variant and its counted allele.
-        named = [
-            re.sub(r"\(/.*\)$", "", n).rpartition("_")
-            for n in np.asarray(coords["variants"].values)
-        ]
-        for name, part in (("variants", 0), ("alt", 2)):
-            coords[name] = Coord(("variants",), text_array([parts[part] for parts in named]))
+    if source.sample_dim == "rows":
+        parts = zip(*map(_raw_variant, np.asarray(coords["variants"].values)), strict=True)
+        for name, cells in zip(("variants", "alt", "ref"), parts, strict=True):
+            coords[name] = Coord(("variants",), text_array(cells))
         labels = np.asarray(coords["samples"].values).tolist()
         if len(set(labels)) < len(labels) and "family" in coords:
             pairs = zip(np.asarray(coords["family"].values), labels, strict=True)
@@ -224,3 +221,10 @@ def _as_genotypes(source: Source) -> Source:
     return replace(
         source, dims=tuple(dims.values()), coords=coords, sample_dim="samples", genotypes=True
     )
+
+
+def _raw_variant(column: str) -> tuple[str, str, str]:
+    """.raw names a column rs1_A or rs1_A(/G): the variant, the counted allele, and the other."""
+    named, _, other = column.partition("(/")
+    variant, _, counted = named.rpartition("_")
+    return variant, counted, other.removesuffix(")") or "."

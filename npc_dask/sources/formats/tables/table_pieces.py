@@ -19,7 +19,7 @@ from npc_dask.errors import InputError
 from npc_dask.sources.files.access import reading
 from npc_dask.sources.files.lines import decode_text, open_decompressed, read_lines
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.tables.table_layout import Layout
+from npc_dask.sources.formats.tables.table_layout import Layout, is_tally
 from npc_dask.sources.formats.tables.table_numbers import MISSING
 from npc_dask.sources.formats.tables.table_records import COMMENT, split_cells
 
@@ -113,7 +113,7 @@ class BodyParser:
             if cells := self._cells(line):
                 wanted = cells[block] if self.is_block else [cells[i] for i in self.numbers]
                 others = self.style.extend(flat, wanted)
-                if not others and not (self._is_unnamed(cells) and not "".join(wanted).strip()):
+                if not others and not self._is_no_feature(cells, wanted):
                     kept.append(index)
                     for column, position in zip(texts, self.texts, strict=True):
                         column.append(cells[position].strip())
@@ -136,8 +136,12 @@ class BodyParser:
         fits = len(cells) >= self.width and not "".join(cells[self.width :]).strip()
         return cells if fits else None
 
-    def _is_unnamed(self, cells: list[str]) -> bool:
-        return self.label is not None and not cells[self.label].strip("-–—= ")
+    def _is_no_feature(self, cells: list[str], numbers: list[str]) -> bool:
+        """Whether a row is a tally or a spacer."""
+        if self.label is None:
+            return False
+        label = cells[self.label].strip("-–—= ")
+        return is_tally(label) if label else not "".join(numbers).strip()
 
     def _compiled(self, piece: bytes) -> Rows | None:
         """None if any line needs a closer look."""
@@ -147,7 +151,7 @@ class BodyParser:
         is_last_block = self.is_block and self.numbers[-1] == self.n_fields - 1
         is_wide = len(self.numbers) > _MOST_COLUMNS and is_last_block
         parsed = self._as_one_column(piece) if is_wide else self._by_columns(piece)
-        if parsed is None or self._has_spacers(*parsed):
+        if parsed is None or self._has_other_rows(*parsed):
             return None
         values, texts = parsed
         return Rows(len(values), values, np.arange(len(values)), texts)
@@ -203,12 +207,14 @@ class BodyParser:
         except pa.ArrowInvalid:
             return None
 
-    def _has_spacers(self, values: np.ndarray, texts: list[list[str]]) -> bool:
+    def _has_other_rows(self, values: np.ndarray, texts: list[list[str]]) -> bool:
+        """Whether any row may be a tally or a spacer."""
         rows = np.flatnonzero(np.isnan(values[:, 0]))
         empty = rows[np.isnan(values[rows]).all(axis=1)]
         if self.label is None:
             return bool(len(empty))
-        return any(not texts[self.texts.index(self.label)][row].strip("-–—=") for row in empty)
+        labels = texts[self.texts.index(self.label)]
+        return any(map(is_tally, labels)) or any(not labels[row].strip("-–—=") for row in empty)
 
 
 def matrix_of(table: Any) -> np.ndarray:

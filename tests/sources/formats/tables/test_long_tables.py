@@ -69,6 +69,7 @@ SAVED = {
     "an empty row": with_line("," * 9),
     "a spacer": with_line("---" + "," * 9),
     "a row of text": with_line("group" + ",a" * 9),
+    "a tally": with_line("N_unmapped" + ",900" * 9),
     "a total": lines(HEADER, *ROWS, "Total" + ",1.5" * 9),
     "text that begins late": with_leading([""] * 30 + ["kinase"] * 90),
     "separators in text": with_leading(["a"] * 60 + ["a,b"] * 60),

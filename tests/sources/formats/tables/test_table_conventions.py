@@ -148,6 +148,7 @@ def test_counts_beside_tpm_get_a_warning(saved, describe):
 
 
 @pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
+@pytest.mark.filterwarnings("ignore::npc_dask.NpcWarning")
 @pytest.mark.parametrize(("form", "suffix"), [("Av", "traw"), ("A", "raw"), ("AD", "raw")])
 def test_what_plink_exports(tmp_path, describe, labels, form, suffix):
     calls = np.random.default_rng(2).choice([0, 1, 2, np.nan], (30, 20), p=[0.4, 0.3, 0.25, 0.05])
@@ -163,6 +164,10 @@ def test_what_plink_exports(tmp_path, describe, labels, form, suffix):
         for name in (f"b.{suffix}", "a.bed")
     )
     np.testing.assert_allclose(ours.matrix, theirs.matrix, atol=1e-10)
+    # The export counts the other allele.
+    known = npc_dask.loadings(tmp_path / "a.bed", npc_dask.estimate(theirs), n_components=2)
+    scores = [npc_dask.project(tmp_path / name, known) for name in (f"b.{suffix}", "a.bed")]
+    np.testing.assert_allclose(*scores, atol=1e-6)
 
 
 def htseq(counts, genes=GENES):

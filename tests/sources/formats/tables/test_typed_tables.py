@@ -59,6 +59,12 @@ def test_parquet_in_any_encoding(tmp_path, monkeypatch, describe, contents, labe
     assert source.sample_dim == "columns"
 
 
+def test_a_tally_amid_a_parquet_table(tmp_path, monkeypatch, describe, contents):
+    monkeypatch.setattr(parquet, "_CELLS_JUDGED", 1)
+    FRAME.rename({GENES[25]: "N_unmapped"}).to_parquet(tmp_path / "x.parquet")
+    assert_array_equal(contents(describe(tmp_path / "x.parquet")), np.delete(VALUES, 25, 0))
+
+
 def test_parquet_without_labels(tmp_path, describe, contents, truncate):
     pd.DataFrame(VALUES.T).rename(columns=str).to_parquet(path := tmp_path / "x.parquet")
     source = describe(path)
