@@ -159,6 +159,8 @@ def estimate(
     result = npc_dask.estimate(data, **settings, **options)
     typer.echo(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
     warn(result.warnings)
+    if scores and n_components is None and not result.n_components:
+        warn(["The count is 0, so the scores have no columns: ask for some with --n-components."])
     write_kept(result.gram)
     deliverables.write(result, data, options)
 

@@ -195,6 +195,7 @@ def test_plink2_takes_the_scores_as_covariates(tmp_path, monkeypatch, program, i
         ("estimate x.csv --kept a.txt", "add one of them"),
         ("estimate x.csv --most-variable 9 --kept a.txt --scores a.txt", "named twice"),
         ("project x.csv --loadings l.zarr --scores x.csv --overwrite", "would change the input"),
+        ("project x.csv --loadings x.csv", "not loadings"),
     ],
 )
 def test_outputs_are_refused_before_the_pass(tmp_path, monkeypatch, words, message):

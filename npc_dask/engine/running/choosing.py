@@ -180,7 +180,7 @@ def _on_threads(graph: Graph, keys: list[Any], advance: Progress) -> list[_Harve
 def _on_cluster(
     cluster: Cluster, graph: Graph, keys: list[Any], advance: Progress
 ) -> list[_Harvest]:
-    futures, harvests = cluster.client.get(graph.nodes, keys, sync=False), []
+    futures, harvests = cluster.submit(graph.nodes, keys), []
     try:
         for future in futures:
             harvests.append(cluster.result_of(future))
