@@ -33,16 +33,19 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
         return _one_column(read_labels(location.path, known), known, option)
     table = read_annotations(location.path)
     columns = {str(name): [str(cell) for cell in table[name]] for name in table}
-    numbers = {name: _numbers(cells) for name, cells in columns.items()}
     if len(samples.feature_dims) > 1 and len(columns) > 2:
         return _labelled_grid([*columns.values()])
     if len(table) < 2:
         return None
     if len(columns) == 1:
         return _one_column(read_labels(location.path, known), known, option)
-    key = max(columns, key=lambda name: (numbers[name] is None, len(known & {*columns[name]})))
-    if numbers[key] is not None or known.isdisjoint(columns[key]):
-        key = max(columns, key=lambda name: len(known.intersection(columns[name])))
+    columns = {name: cells for name, cells in columns.items() if {*cells} - _GAPS.keys()} or columns
+    key = max(columns, key=lambda name: _likeness_to_labels(columns[name], known))
+    # Titles and further headings have neither a feature's label nor a number.
+    rows = enumerate(zip(*columns.values(), strict=True))
+    top = next((at for at, row in rows if any(map(_is_entry, row)) or known & {*row}), 0)
+    columns = {name: cells[top:] for name, cells in columns.items()}
+    numbers = {name: _numbers(cells) for name, cells in columns.items()}
     values = {
         name: column
         for name, column in numbers.items()
@@ -54,11 +57,30 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
         is_numbering = labels == [str(row) for row in range(len(labels))]
         return Given(column) if is_numbering else labelled_vector(np.array(labels), column, key)
     if option == "mask" and not values:
+        # Values spoilt by a stray word must not turn the table into a list of features to keep.
+        for name in columns.keys() - {key}:
+            if numbers[name] is None and len(columns) == 2 and any(map(_is_entry, columns[name])):
+                raise InputError(
+                    f"The column {name!r} in {location} mixes true or false values with text: "
+                    "correct it, or keep only the IDs of the features to use."
+                )
         return columns[key]
+    if not values:
+        raise InputError(f"{location} has no column of numbers alone: give one weight a feature.")
     raise InputError(
         f"It is not clear which of the columns {listing(columns)} in {location} is the {option}: "
         "keep one column of labels and one of values."
     )
+
+
+def _likeness_to_labels(cells: list[str], known: set[str]) -> tuple[int, bool]:
+    """Most of them are labels of the data, or else they are text."""
+    matches = len(known.intersection(cells))
+    return matches * (2 * matches > min(len(cells), len(known))), _numbers(cells[-1:]) is None
+
+
+def _is_entry(cell: str) -> bool:
+    return cell.lower() not in _GAPS and _numbers([cell]) is not None
 
 
 def _labelled_grid(columns: list[list[str]]) -> Given | None:

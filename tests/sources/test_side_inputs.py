@@ -73,6 +73,15 @@ def test_a_labelled_mask_that_lacks_features_is_refused(tmp_path):
         npc_dask.compute_gram(FRAME, mask=tmp_path / "x.csv")
 
 
+def test_a_title_is_skipped_and_a_stray_word_is_not(tmp_path):
+    table = pd.Series(KEEP * 1, GENES, name="keep").to_csv()
+    (tmp_path / "x.csv").write_text("Our genes,\n" + table)
+    assert_is_gram_of(npc_dask.compute_gram(FRAME, mask=tmp_path / "x.csv"), FLAT[:, KEEP])
+    (tmp_path / "x.csv").write_text(table + "g64,maybe\n")
+    with pytest.raises(InputError, match="mixes true or false values with text"):
+        npc_dask.compute_gram(FRAME, mask=tmp_path / "x.csv")
+
+
 def test_a_grid_in_another_convention_and_precision(tmp_path):
     mask = FIELD[0].copy(data=KEEP.reshape(8, 8)).rename("sea")
     other = mask.assign_coords(lon=(LON + 180) % 360 - 180, lat=LAT.astype("f4")).sortby("lon")

@@ -64,7 +64,7 @@ class _Stacked(Wrapper):
         self.chunks = (lengths * math.prod(self.sizes[:axis]), *source.chunks[count:])
         shared = math.prod(units[:axis])
         self.overread *= shared
-        self.workspace *= shared
+        self.workspace += inner.workspace * (shared - 1)
 
     def read(self, box: Box) -> np.ndarray:
         values, start = np.empty(shape_of(box), self.dtype), 0

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import require
-from npc_dask.sources.base import Request, Source
+from npc_dask.sources.base import Reader, Request, Source, Storage
 from npc_dask.sources.decoding import netcdf_fill
 from npc_dask.sources.files.access import (
-    FileReader,
     Lazy,
     file_size,
     must_reach,
@@ -22,7 +22,7 @@ from npc_dask.sources.files.access import (
     reading,
     refuse_options,
 )
-from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, open_hdf5
+from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, Hdf5Storage, open_hdf5
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
@@ -35,9 +35,13 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 @dataclass
-class NetcdfReader(FileReader):
+class NetcdfReader(Reader):
     location: Location
     path: str
+
+    def rests_on(self) -> Iterable[Reader | Storage]:
+        # Only h5py can count the chunks that were never written.
+        return [Hdf5Storage(self.location, self.path) if find_spec("h5py") else self.location]
 
     def read(self, box: Box) -> np.ndarray:
         with _open(self.location) as file:
