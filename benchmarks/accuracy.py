@@ -1,4 +1,4 @@
-"""How often each method finds the true count, and how often a wrong count carries a warning.
+"""How often each method finds the true count, and how often the answer shows its doubt.
 
     python benchmarks/accuracy.py [--runs 40] [--seed 0] [scoreboard] [mixed] [noise] [real]
 
@@ -9,7 +9,6 @@ docs/data.md in the folder that NPC_DASK_DATA names.
 import argparse
 import os
 import warnings
-from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +20,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import npc_dask
+from npc_dask.stats.rivals import bai_ng, elbow, gavish_donoho, kritchman_nadler
+
+RIVALS = (kritchman_nadler, bai_ng, gavish_donoho, elbow)
 
 
 def draw(rng, *, m=3, n=100, d=4000, scores="normal", counts=False, gaps=0.0, repeats=0, **noise):
@@ -89,34 +91,44 @@ def generator(table, seed, index, name, run):
 
 
 def measure(table, runs, seed):
-    """Each method's share of right counts by scenario, and a tally of (right, warned)."""
-    rates, tally = {}, Counter()
+    """A row for each run: which methods were right, and what was said of the doubt."""
+    rows = []
     for index, (name, scenario) in enumerate(scenarios_of(table).items()):
-        hits = []
         for run in range(runs):
             x, truth = scenario(generator(table, seed, index, name, run))
-            result = npc_dask.estimate(x)
-            tally[result.n_components == truth, bool(result.warnings)] += 1
-            counts = npc_dask.compare(x).n_components if table == "scoreboard" else result.estimates
-            hits.append({method: count == truth for method, count in counts.items()})
-        rates[name] = pd.DataFrame(hits).astype("boolean").fillna(False).mean()
-    return pd.DataFrame(rates).T, tally
+            gram = npc_dask.compute_gram(x, sample_dim=0)
+            default, auto = npc_dask.estimate(gram), npc_dask.estimate(gram, method="auto")
+            counts = {"auto": auto.n_components} | default.estimates
+            if table in ("scoreboard", "real"):
+                counts |= {rule.__name__: rule(gram.evidence) for rule in RIVALS}
+            low, high = auto.interval
+            rows.append(
+                {method: count == truth for method, count in counts.items() if method != "robust"}
+                | {"in range": low <= truth <= high, "doubted": low < high or bool(auto.warnings)}
+                | {"default warned": bool(default.warnings)}
+                | {"scenario": name.split()[0].split("/")[0] if table == "real" else name}
+            )
+    return pd.DataFrame(rows)
 
 
-def show(title, rates, tally):
-    rates = pd.concat([rates, rates.agg(["mean", "min"]).rename({"min": "worst"})])
+def show(title, runs):
+    rates = runs.drop(columns="default warned").groupby("scenario", sort=False).mean()
+    rates.loc["all runs"] = runs[rates.columns].mean()
     print(f"\n| {title} | " + " | ".join(rates.columns) + " |")
     print("|---" * (len(rates.columns) + 1) + "|")
     for name, row in rates.iterrows():
         print(f"| {name} | " + " | ".join(f"{rate:.2f}" for rate in row) + " |")
+    sure = runs[runs.scenario != "time"]  # There no count can be sure.
+    shares = {
+        "auto is right, outside time series": sure.auto,
+        "of those, doubted": sure.doubted[sure.auto],
+        "auto is wrong and not doubted": ~runs.auto & ~runs.doubted,
+        "the default's wrong counts that carry a warning": runs["default warned"][~runs.dagostino],
+        "its right counts that do": runs["default warned"][runs.dagostino],
+    }
     print()
-    for right in (False, True):
-        warned, total = tally[right, True], tally[right, True] + tally[right, False]
-        print(
-            f"Warned on {warned} of the default method's {total} {'right' if right else 'wrong'} "
-            f"counts ({warned / max(total, 1):.1%}).",
-            flush=True,
-        )
+    for what, which in shares.items():
+        print(f"- {what}: {which.sum()} of {len(which)} ({which.mean():.1%})", flush=True)
 
 
 def scenarios_of(table):
@@ -144,7 +156,7 @@ def main():
         parser.error("the table real needs data: set NPC_DASK_DATA to its folder (docs/data.md)")
     warnings.simplefilter("ignore", npc_dask.NpcWarning)
     for table in args.tables:
-        show(table, *measure(table, args.runs, args.seed))
+        show(table, measure(table, args.runs, args.seed))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,9 @@ def diagnose(
 ) -> tuple[list[str], list[str]]:
     """Warnings, one to a doubt and the most important first; and notes."""
     count, evidence = counts[method], counter.evidence
-    warnings, notes = [counter.rank.warning], [counter.rank.note, _triples_stopped(counter, counts)]
+    warnings, notes = [counter.rank.warning], [_triples_stopped(counter, counts)]
+    # Noise alone in a subspace looks just like equal components without noise.
+    (notes if advised.count else warnings).append(counter.rank.note)
     if evidence is not None and counter.rank.exact is None:
         case = _Case(
             evidence, method, count.value, alpha, counter.robust, advised, count.is_lower_bound
@@ -133,11 +135,13 @@ def _count_too_high(case: _Case) -> str | None:
 
 
 def _few_samples(case: _Case) -> str | None:
-    n = case.evidence.n_samples
-    if n > FEW_SAMPLES:
+    n, removed = case.evidence.n_samples, case.evidence.removed
+    left = n if removed is None else n + 1 - removed.shape[1]
+    if left > FEW_SAMPLES:
         return None
+    cleaned = f", worth {left} after cleaning" * (left < n)
     return (
-        f"With only {n} samples, n is too small to measure the noise well, so only strong "
+        f"With only {n} samples{cleaned}, n is too small to measure the noise well, so only strong "
         "components are found: take the count as a lower bound, or add samples."
     )
 

@@ -1,6 +1,7 @@
 """Where the noise lives: in all directions over the samples, in some of them, or in none."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from npc_dask.stats.paper.skewness import MIN_SAMPLES
 
 # Data that keep this share of their dimensions were cleaned, whatever their spectrum looks like.
 NEARLY_FULL = 0.9
+MOSTLY_FULL = 0.6
 # A filter's pass band is a run of eigenvalues within this factor; its stop band is this far below.
 PLATEAU, STOPPED = 3.0, 1e-3
+# Noise makes no step of this factor between neighbouring eigenvalues.
+CLIFF = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,29 +31,36 @@ class RankCheck:
 
 def check_rank(evidence: Evidence) -> RankCheck:
     """Tell ordinary data from cleaned data, and both from data in which there is only rounding."""
-    n, rank, lost = evidence.n_samples, _rank_above_rounding(evidence), lost_to(evidence).shape[1]
+    n, d, lost = evidence.n_samples, evidence.n_varying, lost_to(evidence).shape[1]
     if lost <= 1:
         evidence = _with_removed(evidence, None)
     if band := _pass_band(evidence):
         return _within_band(evidence, band)
-    if rank >= min(n - lost, evidence.n_varying):
-        return RankCheck(evidence)
+    rank = _rank_above_rounding(evidence)
+    if rank >= min(n - lost, d):
+        return _above_residue(evidence) or RankCheck(evidence)
     first = first_copies(evidence)
     distinct = int(np.count_nonzero(first == np.arange(n)))
-    possible = min(distinct - lost, evidence.n_varying)
-    if distinct >= MIN_SAMPLES:
-        nearly_full = rank >= NEARLY_FULL * possible
-        if rank >= possible or (nearly_full and evidence.spectrum.rank >= possible):
-            return RankCheck(evidence)
-        if rank > 3:
-            cleaned = _cut_to(evidence, rank, first)
-            if nearly_full or _holds_noise(cleaned, rank / (distinct - lost)):
-                return RankCheck(
-                    cleaned,
-                    note=f"The data have rank {rank:,} where {possible:,} was expected, as after "
-                    "removing seasons, batch means or covariates, and were tested in the space "
-                    f"that is left. If they have no noise at all, the count is {rank:,}.",
-                )
+    possible = min(distinct - lost, d)
+    nearly_full = rank >= NEARLY_FULL * possible
+    if distinct >= MIN_SAMPLES and (
+        rank >= possible or (nearly_full and evidence.spectrum.rank >= possible)
+    ):
+        return RankCheck(evidence)
+    if distinct >= MIN_SAMPLES and rank > 3:
+        cleaned = _cut_to(evidence, rank, first)
+        signs = _Signs.of(cleaned, rank / (distinct - lost))
+        # Real data may fall too steeply to show a floor, but keep most of their rank.
+        is_real = nearly_full or (rank >= MOSTLY_FULL * possible and signs.is_top_heavy)
+        if (d >= 2 * n or signs.is_even) and (is_real or signs.ends_in_noise):
+            return _within_subspace(cleaned, possible)
+        if is_real or signs.ends_in_noise:
+            return RankCheck(
+                evidence,
+                note=f"The data have rank {rank:,} where {possible:,} was expected, as when some "
+                "features follow from others, and were tested as usual. If they have no noise at "
+                f"all, the count is {rank:,}.",
+            )
     cause = (
         "check whether they were already reduced or smoothed, or whether a few features dwarf "
         "the rest (scale=True)"
@@ -126,25 +137,68 @@ def _cut_to(evidence: Evidence, rank: int, first: np.ndarray | None = None) -> E
     return _with_removed(evidence, removed)
 
 
-def _holds_noise(cleaned: Evidence, share: float) -> bool:
-    """Whether data that fill this share of their dimensions end in noise, not in components.
+class _Signs(NamedTuple):
+    """What tells noise in a subspace from components with scores of their own and no noise."""
 
-    Noise puts a floor under the spectrum, where components with scores of their own fall away.
-    Seasons and filters also take alike from every sample, which such scores do not.
-    """
-    values, n, d = cleaned.spectrum.values, cleaned.n_samples, cleaned.n_varying
-    rank = len(values)
-    fall = np.log(np.median(values) / values[-2:].mean())
-    # How far a Wishart matrix's eigenvalues fall from their median, here that of random scores.
-    ratio = min(share + rank / d * (1 - share), 1)
-    random_fall = np.log((1 - ratio / 3) / (1 - np.sqrt(ratio) * (1 - 1.5 / rank)) ** 2)
-    has_floor = fall < 0.5 * random_fall
-    taken = leverage(lost_to(cleaned))
-    is_even = taken.std() < 0.4 * np.sqrt(2 * taken.mean() * (1 - taken.mean()) / n)
-    if share >= 0.45:
-        return bool(has_floor or is_even)
-    return rank >= 2 * MIN_SAMPLES and bool(
-        (is_even and fall < 1.5) or (has_floor and share >= 0.2)
+    share: float
+    """The share of the dimensions that the data fill."""
+    rank: int
+    fall: float
+    """From the median eigenvalue to the smallest, as a logarithm."""
+    has_floor: bool
+    """Noise puts a floor under the spectrum, where that of random scores falls away."""
+    is_top_heavy: bool
+    is_even: bool
+    """Seasons and filters take alike from every sample, which random scores do not."""
+
+    @classmethod
+    def of(cls, cleaned: Evidence, share: float) -> "_Signs":
+        values, n = cleaned.spectrum.values, cleaned.n_samples
+        rank, taken = len(values), leverage(lost_to(cleaned))
+        fall = float(np.log(np.median(values) / values[-2:].mean()))
+        # Random scores give about a Wishart matrix of this shape, whose median is 1 − ratio/3.
+        ratio = min(share + rank / cleaned.n_varying * (1 - share), 1)
+        lowest, highest = (1 - ratio**0.5 * (1 - 1.5 / rank)) ** 2, (1 + ratio**0.5) ** 2
+        return cls(
+            share,
+            rank,
+            fall,
+            has_floor=fall < 0.5 * np.log((1 - ratio / 3) / lowest),
+            is_top_heavy=values[0] > 2 * highest * np.median(values) / (1 - ratio / 3),
+            is_even=taken.std() < 0.4 * np.sqrt(2 * taken.mean() * (1 - taken.mean()) / n),
+        )
+
+    @property
+    def ends_in_noise(self) -> bool:
+        if self.share >= 0.45:
+            return self.has_floor or self.is_even
+        is_band = self.is_even and self.fall < 1.5
+        return self.rank >= 2 * MIN_SAMPLES and (is_band or (self.has_floor and self.share >= 0.2))
+
+
+def _above_residue(evidence: Evidence) -> RankCheck | None:
+    """Cleaned data that were then rounded or packed: a residue lies below the noise."""
+    values, n = evidence.spectrum.values, evidence.n_samples
+    cliffs = np.flatnonzero(values[:-1] > CLIFF * values[1:]) + 1
+    cliffs = cliffs[cliffs >= max(MOSTLY_FULL * len(values), MIN_SAMPLES)]
+    if not len(cliffs) or evidence.n_varying < 2 * n:
+        return None
+    cleaned = _cut_to(evidence, int(cliffs[0]))
+    signs = _Signs.of(cleaned, cliffs[0] / len(values))
+    # Quiet samples and near copies leave such a residue too, each in one or two samples.
+    taken = leverage(lost_to(cleaned)) - leverage(lost_to(evidence))
+    if taken.max() > 0.45 or not (signs.has_floor or signs.is_even):
+        return None
+    return _within_subspace(cleaned, len(values))
+
+
+def _within_subspace(cleaned: Evidence, possible: int) -> RankCheck:
+    rank = cleaned.spectrum.rank
+    return RankCheck(
+        cleaned,
+        note=f"The data have rank {rank:,} where {possible:,} was expected, as after removing "
+        "seasons, batch means or covariates, and were tested in the space that is left. If they "
+        f"have no noise at all, the count is {rank:,}.",
     )
 
 
@@ -186,7 +240,7 @@ def _within_band(evidence: Evidence, band: int) -> RankCheck:
         filtered=True,
         note=f"The samples seem to have been filtered or smoothed in their order, which left "
         f"{band:,} of {evidence.n_samples:,} directions at full strength. The data were tested in "
-        "those; unfiltered data would show fainter components.",
+        "those. Unfiltered data would show fainter components, and none made by the filter's ends.",
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.recommendation import Recommendation
 from npc_dask.records.spectrum import Evidence, Spectrum
+from npc_dask.records.tridiagonal import LARGE
 from npc_dask.stats.eigen import basis_of, leading_pairs, project_out, submatrix
 from npc_dask.stats.methods import USUAL_ALPHA, Counter, counter_of
 from npc_dask.stats.paper.search import Search
@@ -19,7 +20,7 @@ from npc_dask.stats.subsets import subsets_of
 # Eigenvalues that vary about as much as their mean are no floor of noise: they just go on falling.
 STEEP = 0.9
 # A component this many times as high as the edge stands out whatever lies beneath it.
-TOWERING = 5.0
+TOWERING = 30.0
 # At most this many samples "carry" a component, when they hold two thirds of it.
 FEW_CARRIERS = 4
 
@@ -33,12 +34,14 @@ def recommend(counter: Counter) -> Recommendation:
         reason = "The data have no noise, so every direction in which they vary counts."
     else:
         count, ceiling = counter.robust.count, counter.robust.ceiling
-        low, high, reason = _range(evidence, counter.robust)
+        low, high, reason = _range(evidence, counter.robust, _without_ends(counter))
     values, vectors = spectrum.leading(high)
     edge = _edge_between(counter.tested.values, count, ceiling)
     repeats = np.full(high, np.nan)
     if evidence is not None and high:
-        repeats = _repeats(evidence, vectors, steps=2 if low == high else 4)
+        n = spectrum.n_samples
+        known = high if n < LARGE else max(count, n // 16)  # More would take longer than the count.
+        repeats[:known] = _repeats(evidence, vectors[:, :known], steps=2 if low == high else 4)
     return Recommendation(
         count=count,
         low=low,
@@ -60,21 +63,20 @@ def recommend_stored(
     )
 
 
-def _range(evidence: Evidence, fit: RobustFit) -> tuple[int, int, str]:
+def _range(evidence: Evidence, fit: RobustFit, others: list[int]) -> tuple[int, int, str]:
     count, edge = fit.count, fit.edge
     # Fewer samples show less, so one subset that finds more than the whole did so by chance.
-    counts = [count, edge.possible, *sorted(fit.recounts)[:-1]]
+    counts = [count, edge.possible, *sorted(fit.recounts)[:-1], *others]
     shuffled = count
     if fit.rests_on_order:
         shuffled = robust_fit(evidence, ordered=False, recount=False).count
-    is_steep = edge.spread > max(STEEP, 1.25 * edge.least_spread)
-    if is_steep := is_steep and not (count and fit.strengths[-1] > TOWERING):
+    if is_steep := _is_steep(fit, evidence.spectrum.rank):
         # All that would count if the features' noise were independent.
         counts += [count + 1, gavish_donoho(evidence)]
     low, high = min(*counts, shuffled), min(max(*counts, shuffled), evidence.spectrum.rank)
 
     if low == high:
-        reason = "They stand clear of the noise, and the count does not depend on single samples."
+        reason = "They stand clear of the noise, and no other comes near."
         if count < 2:
             reason = ["Nothing stands above the noise.", "It stands clear of the noise."][count]
     elif abs(shuffled - count) > 1 and not is_steep:
@@ -82,11 +84,36 @@ def _range(evidence: Evidence, fit: RobustFit) -> tuple[int, int, str]:
             "Neighbouring samples are alike, and no gap in the spectrum parts slow components "
             "from noise that lingers, so the count depends on the samples' order."
         )
+    elif others and low == others[0] < count and not is_steep:
+        reason = "Some components lie at the ends of the series, where a filter makes its own."
     elif is_steep or high - low > 2:
         reason = "The spectrum has no gap: components fade into the noise, so no one count is true."
     else:
         reason = "The spectrum has no wide gap here, so other samples could give another count."
     return low, high, reason
+
+
+def _is_steep(fit: RobustFit, rank: int) -> bool:
+    """Whether what lies below the count may be more components, and no noise at all."""
+    count, edge = fit.count, fit.edge
+    if edge.spread < max(STEEP, 1.25 * edge.least_spread):
+        return False
+    # Smooth noise is as wide, but many of its eigenvalues show the law that noise follows.
+    is_lawful = rank - count >= 64 and edge.extra_skew < 0.3 and edge.clear == count
+    return not (is_lawful or (0 < count < rank / 4 and fit.strengths[-1] > TOWERING))
+
+
+def _without_ends(counter: Counter) -> list[int]:
+    """For filtered samples, the count in the middle of the series, where the filter has settled."""
+    given = counter.given
+    if given is None or not counter.rank.filtered:
+        return []
+    middle = slice(given.n_samples // 5, -(given.n_samples // 5))
+    matrix = given.matrix[middle, middle].copy()
+    removed = basis_of(lost_to(given)[middle])
+    part = Evidence(project_out(matrix, removed), given.n_varying, centered=False, removed=removed)
+    inner = Counter(part.spectrum, part)
+    return [inner.robust.count] if inner.rank.filtered else []
 
 
 def _from_tests(spectrum: Spectrum) -> tuple[int, int, int, str]:

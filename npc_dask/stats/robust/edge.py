@@ -36,6 +36,8 @@ class Edge:
     """The standard deviation of the noise eigenvalues over their mean."""
     least_spread: float = 1.0
     """What `spread` would be if all features were alike and independent."""
+    extra_skew: float = 0.0
+    """Their skew beyond that of any Marchenko–Pastur law of this spread."""
     ends_in_noise: bool = True
     """False if only leading eigenvalues were given, and components may follow them."""
 
@@ -100,6 +102,7 @@ def find_edge(values: np.ndarray, dimension: int, fitted: int, rest: Rest | None
         position=float(mean[below] + reach),
         spread=float(measured[below] / mean[below]),
         least_spread=float(np.sqrt(size[below] / dimension)),
+        extra_skew=float(skew[below]),
         ends_in_noise=not rest.size or bool(is_plain and possible + 4 < len(values)),
     )
 

@@ -7,7 +7,6 @@ import numpy as np
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence
 from npc_dask.records.tridiagonal import LARGE
 from npc_dask.stats.eigen import (
-    BLOCK,
     basis_of,
     inverse_of,
     leverage,
@@ -16,6 +15,7 @@ from npc_dask.stats.eigen import (
     subtract_product,
 )
 from npc_dask.stats.rank import lost_to
+from npc_dask.stats.robust.kin import without_kin
 from npc_dask.stats.robust.noise import Noise, product_bands
 from npc_dask.stats.robust.whitened import Whitened
 
@@ -110,7 +110,7 @@ def screen(
     rank = min(free, len(values))
     if min(n - 1, rank) < 4:
         return None
-    wide = d > free and rank >= free / 2
+    wide = d > free == rank
 
     # In units of a typical noise eigenvalue, whatever the data's own units.
     unit = values[rank * 3 // 4] * n / evidence.n_samples
@@ -133,7 +133,7 @@ def screen(
     n_lone_features = int(np.count_nonzero(loudness > 4 * (1 + np.sqrt(d / n))))
 
     visible = np.maximum(1 - leverage(lost), 1e-3)
-    kept, precision = _without_twins(inverse, eligible=visible > 0.75, ordered=ordered)
+    kept, precision = without_kin(inverse, eligible=visible > 0.75, ordered=ordered)
     levels = np.maximum(visible[kept] / precision - ridge, 1e-3 / precision) * unit
     screened = Screened(evidence, rows, surplus, lost, wide).only(kept)
     return screened, Noise.independent(levels), n_lone_features
@@ -143,38 +143,3 @@ def _loudness(columns: np.ndarray, inverse: np.ndarray, typical: float) -> np.nd
     """What the other features cannot predict of each column, over that of a typical feature."""
     own = np.clip(np.einsum("ij,ij->j", columns, inverse @ columns, dtype=float), 0, 1 - 1e-12)
     return own / (1 - own) * (1 - typical) / typical
-
-
-def _without_twins(
-    inverse: np.ndarray, eligible: np.ndarray, ordered: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Drop the noisier of two samples that share their noise with each other alone, as kin do.
-
-    Samples tied by a lost direction look alike for that reason, and are not `eligible`.
-    Returns the samples kept and their diagonal of the inverse. Overwrites `inverse`.
-    """
-    index = np.arange(len(inverse))
-    precision = np.maximum(inverse.diagonal(), 1e-15 * inverse.diagonal().max(), dtype=float)
-    partial = inverse
-    partial /= -np.sqrt(precision)
-    partial /= np.sqrt(precision)[:, None]
-    some = partial[np.argsort(precision)[:: 1 + len(index) // BLOCK]]
-    usual = np.median(some)
-    chance = 1.4826 * np.median(np.abs(some - usual))
-    # Lingering noise ties most neighbours together; pairs of replicates tie half at most.
-    lingers = ordered and np.quantile(partial.diagonal(1), 1 / 3) - usual > 3 * chance
-
-    np.fill_diagonal(partial, usual)
-    partner = partial.argmax(axis=1)
-    best = partial[index, partner]
-    partial[index, partner] = usual
-    runner_up = partial.max(axis=1)
-    twin = best - usual > np.maximum(2.5 * (runner_up - usual), max(7 * chance, 0.1))
-    twin &= eligible
-    twin &= twin[partner] & (partner[partner] == index)
-    if lingers:
-        twin &= np.abs(partner - index) > 1
-    place = np.argsort(np.argsort(-precision, kind="stable"))
-    precision = np.where(twin, precision * np.maximum(1 - best**2, 1e-12), precision)
-    kept = ~(twin & (place[partner] < place))
-    return kept, precision[kept]

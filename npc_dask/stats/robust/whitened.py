@@ -38,11 +38,15 @@ class Counted:
     def may_move(self) -> bool:
         """Whether subsets of the samples can tell anything.
 
-        Above a wide gap, many samples would only confirm the count, and a subset that has little
-        more than a sample to each component would only deny it.
+        Above a wide gap, many samples would only confirm the count, and a subset with few samples
+        left to show the noise would only deny it.
         """
-        is_crowded = self.edge.count > 0.4 * len(self.values) and self.rest is None
-        return not (self.has_wide_gap and (is_crowded or len(self.vectors) >= LARGE))
+        left = len(self.values) - self.edge.count
+        is_crowded = left < max(1.5 * self.edge.count, 16)
+        # The fewer eigenvalues show the noise, the higher a component must stand to be sure.
+        height = self.values[: self.edge.count].min(initial=np.inf) / self.edge.position
+        is_sure = len(self.vectors) >= LARGE or (is_crowded and height * left > left + 25)
+        return not (self.has_wide_gap and is_sure)
 
     def noise_after(self, count: int) -> tuple[float, float]:
         """The mean of the eigenvalues after these, and their standard deviation over it."""
