@@ -1,11 +1,12 @@
 """The tables of docs/performance.md, as ratios measured side by side. Linux only; run it alone.
 
-python benchmarks/run.py [--data DIR] [--repeats N] [PART ...]
+python benchmarks/run.py [--data DIR] [--repeats N] [--page docs/performance.md] [PART ...]
 """
 
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from stores import BUDGET_STORES, STORES, cohort, ensure, write_bed, write_tiffs
 
 HERE = Path(__file__).resolve().parent
 BUDGET = 512_000_000
+TABLE = []  # the lines of the table that was printed last
 # A child inherits the peak memory of its parent, so a small process in between starts each command.
 LAUNCHER = """
 import os, subprocess, sys, time
@@ -193,13 +195,21 @@ def lazily(path):
 
 
 def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
+    TABLE.append(f"| {' | '.join(cells)} |\n")
+    print(TABLE[-1], end="", flush=True)
 
 
 def head(*titles):
     print()
+    TABLE.clear()
     row(*titles)
     row(*["---"] * len(titles))
+
+
+def paste(page):
+    """Put the last table in place of the page's table that has the same head."""
+    old = re.compile(re.escape(TABLE[0]) + r"(\|.*\n)*")
+    page.write_text(old.sub(lambda _: "".join(TABLE), page.read_text("utf-8")), "utf-8")
 
 
 def size(count):
@@ -225,6 +235,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=usual, help=f"of {', '.join(usual + others)}")
     parser.add_argument("--data", type=Path, default=HERE.parent / ".benchmark-data")
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--page", type=Path, help="a Markdown file whose tables to renew")
     args = parser.parse_args()
     args.data.mkdir(parents=True, exist_ok=True)
     for name in (
@@ -241,3 +252,5 @@ if __name__ == "__main__":
         measure = getattr(Bench(args.data, args.repeats), part)
         print(f"\n{measure.__doc__}")
         measure()
+        if args.page:
+            paste(args.page)

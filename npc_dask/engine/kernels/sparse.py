@@ -79,7 +79,7 @@ def _may_pay(stored: np.ndarray, preparation: Preparation) -> bool:
     n, some = preparation.n, stored[:: max(1, preparation.n // 8)]
     share = np.count_nonzero(some) / some.size
     is_cheaper = share * ENTRY_COST + share**2 * PAIR_COST * n / 2 < n / 2
-    return is_cheaper and unpack(np.zeros(1, stored.dtype), preparation.encoding)[0] == 0
+    return bool(is_cheaper and unpack(np.zeros(1, stored.dtype), preparation.encoding)[0] == 0)
 
 
 def _decoded(entries: Entries, preparation: Preparation) -> np.ndarray | None:
