@@ -174,7 +174,12 @@ def _harvest(sieve: Sieve, is_final: bool) -> _Harvest:
 
 def _on_threads(graph: Graph, keys: list[Any], advance: Progress) -> list[_Harvest]:
     shares = {key: done / len(keys) for done, key in enumerate(keys, 1)}
-    return run_on_threads(graph, keys, lambda key, *_: key in shares and advance(shares[key]))
+
+    def after_task(key: Any, *_: Any) -> None:
+        if key in shares:
+            advance(shares[key])
+
+    return run_on_threads(graph, keys, after_task)
 
 
 def _on_cluster(
