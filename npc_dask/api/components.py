@@ -127,7 +127,7 @@ def _shrinkage(result: Result, count: int) -> np.ndarray:
 
     Noise stretches the data's own scores by the paper's ρ, and tilts the loadings by as much.
     """
-    real = result.estimates.get("robust", result.n_components)
+    real = result.recommended
     values = result.first_eigenvalues(max(count, real))
     noise = result.residual_lengths(real).sum() / max(result.spectrum.rank - real, 1)
     return np.where(np.arange(count) < real, 1 - noise / values[:count], np.nan)

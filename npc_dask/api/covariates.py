@@ -55,7 +55,8 @@ def covariates_of(given: Any, roster: Roster, notes: list[str]) -> dict[str, np.
     if isinstance(items, list | tuple) and _are_names(items, len(roster.labels)):
         parts = [_named(item, roster, notes) for item in items]
     else:
-        parts = [_from_table(_as_frame(given), roster, notes)]
+        is_bare = isinstance(given, np.ndarray | list | tuple | range)
+        parts = [_from_table(_as_frame(given), roster, notes, is_bare)]
     names = distinct_names(name for part in parts for name in part)
     found = dict(zip(names, (values for part in parts for values in part.values()), strict=True))
     if not found:
@@ -122,8 +123,11 @@ def _as_frame(given: Any) -> Any:
     return table.rename(columns=lambda at: f"column {at + 1}") if is_unnamed else table
 
 
-def _from_table(table: Any, roster: Roster, notes: list[str]) -> dict[str, np.ndarray]:
-    if names_samples(roster.labels, table):
+def _from_table(
+    table: Any, roster: Roster, notes: list[str], is_bare: bool = False
+) -> dict[str, np.ndarray]:
+    """A bare array has no labels, even if one of its columns counts the samples."""
+    if not is_bare and names_samples(roster.labels, table):
         columns = join_quietly(roster.labels, {}, table)[0]
     else:
         rows = table.iloc[_rows_in_order(table, roster)]

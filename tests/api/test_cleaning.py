@@ -56,6 +56,12 @@ def test_every_form_of_covariates_gives_one_matrix(tmp_path):
         assert_is_gram_of(compute_gram(data, covariates=given), one)
 
 
+def test_a_column_of_an_array_is_never_taken_for_labels():
+    steps = np.random.default_rng(0).permutation(N)
+    gram = compute_gram(X, covariates=np.column_stack([steps, KNOWN.age]))
+    assert_is_gram_of(gram, residuals(X, steps, KNOWN.age))
+
+
 def test_covariates_follow_chosen_samples():
     rows = np.random.default_rng(0).permutation(N)[:30]
     for given in (KNOWN, DESIGN, DESIGN[rows]):
