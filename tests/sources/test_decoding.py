@@ -133,6 +133,12 @@ def test_a_range_that_arithmetic_has_outdated_is_not_applied():
     assert_is_gram_of(npc_dask.compute_gram(flagged), np.where(x > 4, np.nan, x))
 
 
+def test_how_an_array_is_to_be_written_changes_no_value(describe, contents):
+    data = xr.DataArray(np.eye(9))
+    data.encoding = {"dtype": "u1", "_FillValue": 0}
+    assert_array_equal(contents(describe(data)), np.eye(9))
+
+
 def test_white_bytes_are_no_gaps(tmp_path, describe, contents):
     path = write_netcdf(tmp_path / "x.nc", np.full(SHAPE, 255, "u1"), {})
     assert (contents(describe(path)) == 255).all()

@@ -184,6 +184,13 @@ def test_weights_may_be_nan_on_land_and_a_little_below_zero():
         npc_dask.compute_gram(FLAT, weights=weights)
 
 
+def test_the_manuals_way_to_keep_a_sheeps_chromosomes():
+    names = np.repeat(np.arange(1, 28), 2).astype(str)
+    data = xr.DataArray(FLAT[:, :54], {"chromosome": ("v", names)}, ("sample", "v"))
+    gram = npc_dask.compute_gram(data, select={"chromosome": slice("1", "26")})
+    assert_is_gram_of(gram, FLAT[:, :52])
+
+
 @pytest.mark.parametrize(
     ("kept", "dropped", "note"),
     [

@@ -213,7 +213,9 @@ def _as_xarray_left_it(source: Source, variable: xr.Variable) -> Source:
     default = netcdf_fill(dtype) if is_netcdf else {}
     in_file = declared_encoding({**default, **attrs, **moved}, dtype)
     if not moved.keys() & {"scale_factor", "add_offset"}:
-        return replace(source, encoding=in_file)
+        # The marks that xarray took are gaps already, or are only meant for writing.
+        unseen = [*source.encoding.missing, *(set(default.values()) & set(in_file.missing))]
+        return replace(source, encoding=replace(in_file, missing=()).with_gaps(unseen))
     low, high = in_file.valid
     # The default fill lies at an end of the type, and so can be told after rounding too.
     for mark in set(default.values()) & set(in_file.missing):
