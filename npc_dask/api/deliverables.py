@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from dask.callbacks import Callback
@@ -24,7 +24,7 @@ from npc_dask.engine.running.directions import rebuilt
 from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.resources import scratch_folder
 from npc_dask.errors import InputError, NpcError
-from npc_dask.options import running
+from npc_dask.options import Options, running
 from npc_dask.report.score_files import check_scores_output, write_scores
 from npc_dask.sources.base import dtype_with_nan
 from npc_dask.stored.block_file import BlockFile
@@ -214,7 +214,7 @@ class _Components:
 def _staged(
     result: Result, data: Gram | Opened, count: int, options: dict[str, Any]
 ) -> Iterator[_Components]:
-    passes, scores, factors = second_pass(data, result, count, running(options))
+    passes, scores, factors = second_pass(data, result, count, cast(Options, running(options)))
     if client := options.get("client"):
         factors = Workers(client).fetched(client.persist(factors))
     scratch = Path(scratch_folder(passes.scratch))

@@ -80,7 +80,7 @@ def loadings_and_levels(
     """Both computed in one pass. A level is what a feature is without any component."""
     passes, _, lazy = second_pass(data, result, n_components, options)
     factors = lazy.compute()
-    return as_loadings(passes, result, factors), levels_of(factors)
+    return as_loadings(passes, result, factors), np.asarray(levels_of(factors))
 
 
 def _loaded(coord: Coord) -> np.ndarray | None:

@@ -4,24 +4,22 @@ from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.entry import Format
 from npc_dask.sources.formats.images.signatures import (
     PREVIEW_SUFFIXES,
+    is_dicom,
     is_envi,
     is_minc,
     is_mrc,
     is_nifti,
+    is_video,
 )
 
 _TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
-_MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
+_MRC_SUFFIXES = (".mrc", ".mrcs")
 _VIDEO_SUFFIXES = (
-    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".m2ts", ".ts"),
+    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".m2ts"),
     *(".wmv", ".flv", ".ogv", ".mj2", ".y4m", ".h264", ".gif"),
 )
 _BY_BIOFORMATS = "convert it to OME-TIFF with Bio-Formats (bfconvert, or Fiji's importer)."
 _BY_GDAL = "convert it with GDAL, as in gdal_translate RASTER bands.tif, and give bands.tif."
-
-
-def _is_dicom(probe: Probe) -> bool:
-    return probe.head[128:132] == b"DICM" and not probe.head.startswith((b"II*\0", b"MM\0*"))
 
 
 def _refused(name: str, what: str, cure: str, *suffixes: str, magic: bytes = b"") -> Format:
@@ -79,7 +77,7 @@ FORMATS = (
         priority=5,
         compressed=True,
         open=f"{__name__}.mrc:mrc_source",
-        in_folders=((".mrc", ".mrcs"),),
+        in_folders=(_MRC_SUFFIXES,),
         join=f"{__name__}.mrc:mrc_files_source",
     ),
     Format(
@@ -87,7 +85,7 @@ FORMATS = (
         install=("av",),
         magic=(b"\x1a\x45\xdf\xa3", b"GIF87a", b"GIF89a", b"YUV4MPEG2"),
         suffixes=_VIDEO_SUFFIXES,
-        guess=lambda probe: probe.head[4:8] == b"ftyp" or probe.head[8:12] == b"AVI ",
+        recognise=is_video,
         open=f"{__name__}.video:video_source",
         in_folders=((".mp4", ".mov", ".avi", ".mkv"),),
         join=f"{__name__}.video:video_files_source",
@@ -101,7 +99,7 @@ FORMATS = (
     ),
     Format(
         name="DICOM",
-        recognise=_is_dicom,
+        recognise=is_dicom,
         suffixes=(".dcm", ".ima"),
         priority=5,
         in_folders=((".dcm", ".ima"),),
@@ -125,9 +123,14 @@ FORMATS = (
         "other brain images",
         "a brain image that is not NIfTI",
         "convert it with nibabel, as in nib-convert IMAGE image.nii.gz.",
-        *(".mgh", ".mgz", ".brik", ".head"),
+        *(".mgh", ".mgz", ".brik"),
     ),
-    _refused("PAR/REC", "a Philips scan", "convert it to NIfTI with dcm2niix.", ".par"),
+    _refused(
+        "PAR/REC",
+        "a Philips scan",
+        "convert it to NIfTI with dcm2niix.",
+        magic=b"# === DATA DESCRIPTION FILE",
+    ),
     _refused(
         "ITK images",
         "an NRRD or MetaImage volume",
@@ -139,7 +142,7 @@ FORMATS = (
         "FITS",
         "a FITS file",
         "read it with astropy.io.fits.getdata, and give the array or save it with numpy.save.",
-        *(".fits", ".fit", ".fts"),
+        *(".fits", ".fts"),
         magic=b"SIMPLE  =",
     ),
     _refused("JPEG 2000", "a JPEG 2000 picture", _BY_GDAL, ".jp2", ".j2k"),

@@ -31,7 +31,7 @@ _TURNS = {
 def upright(image: Source, orientation: object) -> Source:
     if orientation not in _TURNS or not {"y", "x"} <= set(image.dims):
         return image
-    reversed_dims, is_swapped = _TURNS[cast(int, orientation)]
+    reversed_dims, is_swapped = _TURNS[orientation]
     sizes = {axis: image.shape[axis] for axis in map(image.dims.index, reversed_dims)}
     chunks = image.chunks and tuple(
         np.diff([*chunk_starts(chunk, sizes[axis]), sizes[axis]])[::-1].tolist()

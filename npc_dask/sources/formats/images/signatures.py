@@ -24,11 +24,26 @@ def is_nifti(probe: Probe) -> bool:
 def is_minc(probe: Probe) -> bool:
     if probe.head.startswith(b"CDF"):
         return probe.name.endswith(".mnc") or b"MINC Version" in probe.head
-    return probe.name.endswith(".mnc") or "minc-2.0" in (probe.hdf5 or ())
+    if probe.name.endswith((".mnc", ".nc", ".nc4")):  # which spares a look inside
+        return probe.name.endswith(".mnc")
+    return "minc-2.0" in (probe.hdf5 or ())
 
 
 def is_mrc(probe: Probe) -> bool:
-    return probe.head[208:212] == b"MAP " and b"\0" in probe.head[:16]
+    is_named = probe.head[208:212] == b"MAP " or probe.name.endswith((".st", ".ali"))
+    return is_named and b"\0" in probe.head[:16]
+
+
+def is_video(probe: Probe) -> bool:
+    head = probe.head
+    is_stream = probe.name.endswith(".ts") and head[:377:188] == b"GGG"
+    is_photo = head[8:12] in (b"heic", b"heix", b"mif1", b"avif")
+    is_mp4 = head[4:8] == b"ftyp" and head[0] == 0 and not is_photo
+    return is_stream or is_mp4 or head[:4] + head[8:12] == b"RIFFAVI "
+
+
+def is_dicom(probe: Probe) -> bool:
+    return probe.head[128:132] == b"DICM" and not probe.head.startswith((b"II*\0", b"MM\0*"))
 
 
 def is_envi(probe: Probe) -> bool:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import errno
+import math
+import tempfile
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+import weakref
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,36 +20,54 @@ from npc_dask.errors import InputError, require
 from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.access import FileReader, damaged, open_file, reading, refuse_options
 from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.images.appearance import upright
 from npc_dask.sources.formats.images.image_files import recording_of
-from npc_dask.sources.views.concatenation import slab_chunks
-from npc_dask.support.boxes import Box, shape_of
+from npc_dask.support.boxes import Box
+from npc_dask.support.sizes import size_text
 
 # Playlists are left out: they would have FFmpeg open other files and addresses.
 _CONTAINERS = "mov,avi,matroska,mpeg,mpegts,mpegvideo,asf,flv,ogg,yuv4mpegpipe,h264,hevc,gif"
 _INDEXED = ("mov", "avi", "matroska")
 _ORIENTATIONS = {90: 8, 180: 3, 270: 6}
 """EXIF's number for each turn to the left, in degrees."""
-_CHUNK_BYTES = 2**20
-_MOST_DECODERS = 2
+_LOSSLESS_PROFILE = "High 4:4:4 Predictive"
+_SCRATCH_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS, errno.ENOTDIR)
+_MAKING_A_SPOOL = threading.Lock()
+_SPOOLS: weakref.WeakValueDictionary[tuple[str, str], _Spool] = weakref.WeakValueDictionary()
+"""A worker may be sent several copies of one reader."""
 
 
 @dataclass
-class _Decoder:
-    frames: Iterator[Any]
-    position: int
-    """Of the frame that comes next."""
+class _OpenReader(RawReader):
+    file: Any = None
+
+    def open(self) -> Any:
+        return nullcontext(self.file)
 
 
-@dataclass
-class _Pool:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    idle: list[_Decoder] = field(default_factory=list)
+class _Spool:
+    """The frames that were decoded so far, in a scratch file that has no name."""
+
+    def __init__(self, video: VideoReader) -> None:
+        self.lock, self.holds = threading.Lock(), np.zeros(video.shape[0], bool)
+        Path(video.folder).mkdir(parents=True, exist_ok=True)
+        self.file = tempfile.TemporaryFile(buffering=0, dir=video.folder)  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        self.reader = _OpenReader(
+            video.location, "video", 0, video.shape, video.dtype, file=self.file
+        )
+
+    def keep(self, index: int, picture: np.ndarray) -> None:
+        self.file.seek(index * picture.nbytes)
+        if self.file.write(np.ascontiguousarray(picture).data) != picture.nbytes:
+            raise OSError(errno.ENOSPC, "no space left")
+        self.holds[index] = True
 
 
 @dataclass
 class VideoReader(FileReader):
-    """A frame depends on those before it, so a read goes on where an earlier one stopped."""
+    """A frame depends on those before it, and reads come in any order, so frames are spooled."""
 
     location: Location
     pixel_format: str
@@ -53,32 +76,55 @@ class VideoReader(FileReader):
     ticks: np.ndarray | None
     """Each frame's timestamp. None where frames can only be found by counting from the first."""
     keyframes: np.ndarray
+    scratch: str | None
 
-    workspace = 16.0  # a decoder keeps the frames that later ones refer to
+    workspace = 1.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_spool"}
+
+    @property
+    def folder(self) -> str:
+        return str(Path(self.scratch or tempfile.gettempdir()).expanduser())
 
     def read(self, box: Box) -> np.ndarray:
-        start, values = box[0].start, np.empty(shape_of(box), self.dtype)
-        key = int(self.keyframes[np.searchsorted(self.keyframes, start, side="right") - 1])
-        pool = _pool(self.location.path, file_stamp(self.location))
-        with pool.lock, reading(self.location, "video"):
-            near = [one for one in pool.idle if key <= one.position <= start]
-            decoder = max(near, key=lambda one: one.position, default=None)
-            pool.idle = [one for one in pool.idle if one is not decoder][1 - _MOST_DECODERS :]
-            decoder = decoder or _Decoder(self._frames_from(key), key)
-            for index in range(decoder.position, box[0].stop):
-                frame = self._checked(next(decoder.frames, None), index)
-                if index >= start:
-                    values[index - start] = frame.to_ndarray(format=self.pixel_format)[box[1:]]
-            decoder.position = box[0].stop
-            if decoder.position < self.shape[0]:
-                pool.idle.append(decoder)
-        return values
+        try:
+            with _MAKING_A_SPOOL:
+                spool = self._spool
+            with spool.lock:
+                while len(lacking := np.flatnonzero(~spool.holds[box[0]])):
+                    self._decode(spool, box[0].start + int(lacking[0]), box[0].stop)
+                return spool.reader.read(box)
+        except OSError as error:
+            if error.errno not in _SCRATCH_FAULTS:
+                raise
+            need = size_text(math.prod(self.shape) * self.dtype.itemsize)
+            raise InputError(
+                f"The frames of {self.location} need up to {need} of scratch space, and "
+                f"{self.folder} failed ({error.strerror}): give scratch= another folder."
+            ) from None
 
-    def _frames_from(self, key: int) -> Iterator[Any]:
+    @cached_property
+    def _spool(self) -> _Spool:
+        key = (self.location.path, file_stamp(self.location))
+        return _SPOOLS.get(key) or _SPOOLS.setdefault(key, _Spool(self))
+
+    def _decode(self, spool: _Spool, start: int, stop: int) -> None:
+        edges = np.append(self.keyframes, self.shape[0])
+        key = int(edges[np.searchsorted(edges, start, side="right") - 1])
+        # Going twice as far as asked bounds the cost of starting from one keyframe again and again.
+        end = int(min(edges[np.searchsorted(edges, stop)], 2 * stop - key))
+        with closing(self._frames_from(key)) as frames:
+            for index in range(key, end):
+                frame = self._checked(next(frames, None), index)
+                if not spool.holds[index]:
+                    spool.keep(index, frame.to_ndarray(format=self.pixel_format))
+
+    def _frames_from(self, key: int) -> Generator[Any]:
         wanted = None if self.ticks is None else int(self.ticks[key])
         # Some containers seek past the frame that was asked for; then an earlier start is tried.
         for start in (*self.keyframes[(self.keyframes <= key) & (self.keyframes > 0)][:-3:-1], 0):
-            with _open(self.location) as (container, stream):
+            with reading(self.location, "video"), _open(self.location) as (container, stream):
                 if start and self.ticks is not None:
                     container.seek(int(self.ticks[start]), stream=stream)
                 frames = container.decode(stream)
@@ -111,7 +157,8 @@ def video_source(location: Location, request: Request) -> Source:
             pixel_format = _pixel_format(first.format)
             picture = first.to_ndarray(format=pixel_format)
             codec, rate = stream.codec_context.codec, stream.guessed_rate or stream.average_rate
-            tick, is_lossy = float(stream.time_base), codec.lossy
+            tick = float(stream.time_base)
+            is_lossy = codec.lossy and stream.profile != _LOSSLESS_PROFILE
         ticks, keyframes = _index(location, first.pts)
         if ticks is None:
             with _open(location) as (container, stream):
@@ -119,21 +166,22 @@ def video_source(location: Location, request: Request) -> Source:
         else:
             seconds = (ticks - ticks[0]) * tick
     shape = (len(seconds), *picture.shape)
-    note = (
-        f"The codec ({codec.name}) may be lossy, which ties the noise of neighbouring frames "
-        "together and can add components: prefer the camera's own file."
+    doubt = (
+        f"The video's codec ({codec.name}) is lossy, and what it does to the frames can add many "
+        "components: prefer the camera's own file, or a lossless codec."
     )
     source = Source(
         name=str(location),
-        data=VideoReader(location, pixel_format, shape, picture.dtype, ticks, keyframes),
+        data=VideoReader(
+            location, pixel_format, shape, picture.dtype, ticks, keyframes, request.scratch
+        ),
         dims=("time", "y", "x", "color")[: len(shape)],
         shape=shape,
         dtype=picture.dtype,
-        chunks=(slab_chunks(shape, picture.itemsize, _CHUNK_BYTES)[0], *picture.shape),
         coords={"time": Coord(("time",), seconds.round(6))},
         sample_dim="time",
         sample_dim_reason="the video's frames",
-        notes=(note,) * is_lossy,
+        warnings=(doubt,) * is_lossy,
     )
     return upright(source, _ORIENTATIONS.get(round(first.rotation) % 360))
 
@@ -210,9 +258,3 @@ def _open(location: Location) -> Iterator[tuple[Any, Any]]:
         if not container.streams.video:
             raise InputError(f"{location} has no pictures: give a file with a video stream.")
         yield container, container.streams.best("video")
-
-
-@lru_cache(maxsize=2)
-def _pool(*file: str) -> _Pool:
-    """Kept by the process, since a worker gets a fresh copy of the reader with each task."""
-    return _Pool()

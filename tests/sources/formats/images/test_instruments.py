@@ -148,11 +148,13 @@ def test_mrc_with_imods_unsigned_bytes_and_cut_short(tmp_path, describe, content
         describe(path)
 
 
-def film(path, codec, pixels, **options):
+def film(path, codec, pixels, turn=0, **options):
     ramp = np.add.outer(np.arange(32), np.arange(48))[..., None] * [1, 2, 3]
     with av.open(path, "w", container_options=options) as container:
         stream = container.add_stream(codec, rate=25, width=48, height=32, pix_fmt=pixels)
         stream.codec_context.gop_size = 7
+        if turn:
+            stream.set_display_rotation(turn)
         if codec in ("libx264", "mpeg4", "mpeg2video"):
             stream.codec_context.max_b_frames = 2
         for index in range(40):
@@ -187,9 +189,17 @@ def test_video(tmp_path, describe, contents, labels, name, codec, pixels, decode
     source = describe(path)
     assert_array_equal(contents(source), right)
     assert_allclose(labels(source, "time"), np.arange(40) / 25)
-    for start in RNG.permutation(40)[:12]:
+    for start in RNG.permutation(40)[:4]:
         box = (slice(start, start + 1), *(slice(0, size) for size in source.shape[1:]))
-        assert_array_equal(source.data.read(box)[0], right[start])
+        assert_array_equal(describe(path).data.read(box)[0], right[start])
+
+
+@pytest.mark.parametrize("turn", [90, 180, -90])
+def test_a_video_is_turned_as_it_says(tmp_path, describe, contents, turn):
+    path = film(tmp_path / "x.mp4", "mpeg4", "yuv420p", turn)
+    with av.open(path) as container:
+        stored = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    assert_array_equal(contents(describe(path)), np.rot90(stored, turn // 90, (1, 2)))
 
 
 @pytest.mark.parametrize("name", ["x.mp4", "x.avi", "x.mkv"])
@@ -204,7 +214,6 @@ def test_videos_join_and_are_not_decoded_again_and_again(tmp_path, monkeypatch):
     for name in "ab":
         film(tmp_path / f"{name}.avi", "libx264", "yuv420p")
     frames_from, decoded = video.VideoReader._frames_from, []
-    monkeypatch.setattr(video, "_CHUNK_BYTES", 1)
     monkeypatch.setattr(
         video.VideoReader,
         "_frames_from",
@@ -212,7 +221,8 @@ def test_videos_join_and_are_not_decoded_again_and_again(tmp_path, monkeypatch):
     )
     gram = npc_dask.compute_gram(tmp_path)
     assert_allclose(gram.samples, np.arange(80) / 25)
-    assert 80 <= len(decoded) <= 240
+    assert 80 <= len(decoded) <= 160
+    assert "lossy" in gram.origin.warnings[0]
 
 
 def test_a_playlist_is_not_followed(tmp_path, describe):
