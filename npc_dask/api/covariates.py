@@ -88,8 +88,8 @@ def _named(name: Any, roster: Roster, notes: list[str]) -> dict[str, np.ndarray]
         return _from_table(_with_numbers(read_annotations(name), roster), roster, notes)
     others = f", or choose among {listing(known, 20)}" if known else ""
     raise InputError(
-        f"The covariate {shown(os.fspath(name))!r} is neither an annotation of the samples nor a file: give a "
-        f"table with a row for each sample{others}."
+        f"The covariate {shown(os.fspath(name))!r} is neither an annotation of the samples "
+        f"nor a file: give a table with a row for each sample{others}."
     )
 
 
