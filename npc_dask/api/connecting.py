@@ -24,7 +24,13 @@ class Connection:
 
         with ExitStack() as cleanup:
             # Every failure that matters reaches us as an exception, and gets one sentence.
-            for name in ("distributed", "tornado", "bokeh"):
+            for name in (
+                "distributed",
+                "distributed.client",
+                "tornado",
+                "tornado.application",
+                "bokeh",
+            ):
                 logger = logging.getLogger(name)
                 cleanup.callback(logger.setLevel, logger.level)
                 logger.setLevel(logging.CRITICAL)

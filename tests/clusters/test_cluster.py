@@ -282,7 +282,7 @@ def test_a_killed_client_resumes_elsewhere(scheduler_file, store, tmp_path, on_c
 
 
 def test_a_dead_scheduler_gets_one_sentence(tmp_path):
-    zarr.create_array(tmp_path / "x", shape=(20, 10**9), chunks=(20, 10**5), dtype="int8")
+    zarr.create_array(tmp_path / "x", shape=(20, 2 * 10**8), chunks=(20, 10**5), dtype="int8")
     file, folder = tmp_path / "scheduler.json", tmp_path / "checkpoint"
     command = [*NPC_DASK, "gram", tmp_path / "x", "-o", tmp_path / "g.zarr", "--checkpoint", folder]
     with (

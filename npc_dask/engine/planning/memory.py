@@ -18,7 +18,8 @@ LARGE_MATRIX = 2**26  # from here, starting and keeping a sum costs more than a 
 SHARE_OF_WORKER_LIMIT = 0.6  # where Dask's workers begin to spill
 PAUSING_SHARE = 0.8  # and where they stop working
 WORKER_ITSELF = 200_000_000  # a worker with its libraries loaded
-STATISTICS_MATRICES = 7
+STATISTICS_MATRICES = 4.5
+WHOLE_SPECTRUM_MATRICES, WHOLE_SPECTRUM_SAMPLES = 7, 600  # a small matrix is decomposed whole
 
 
 @dataclass(frozen=True)
@@ -111,4 +112,5 @@ def worker_limit_for(budget: int) -> float:
 
 def statistics_peak(n: int) -> int:
     """The matrix, its eigenvectors, LAPACK's workspace and the robust estimator's copies."""
-    return FIXED + STATISTICS_MATRICES * 8 * n**2
+    small = WHOLE_SPECTRUM_MATRICES * min(n, WHOLE_SPECTRUM_SAMPLES) ** 2
+    return FIXED + int(8 * max(small, STATISTICS_MATRICES * n**2))

@@ -13,6 +13,7 @@ from npc_dask.engine.planning.route import Cuts, Machine, Route, choose_route
 from npc_dask.engine.running.checkpoint import Checkpoint
 from npc_dask.engine.running.execute import Cluster, execute
 from npc_dask.engine.running.identity import identity_of, inputs_of
+from npc_dask.engine.running.resources import keep_large_blocks
 from npc_dask.engine.running.tasks import Job
 from npc_dask.sources.base import Reader, Source
 from npc_dask.sources.stamps import Stamps
@@ -72,6 +73,8 @@ class Passes:
         checkpoint = self._checkpoint_of(kernel, replace(self.preparation, **changes))
         route = self.route(kernel.matrices, cuts=checkpoint.cuts if checkpoint else None)
         job = self.job(route, **changes)
+        if self.cluster is None and self.machine.budget >= 4 * route.peak:
+            keep_large_blocks()
         with progress_bar(kernel.title, self.progress) as advance:
             try:
                 sums = execute(job, kernel, self.array, self.cluster, checkpoint, advance)

@@ -11,6 +11,8 @@ import weakref
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from npc_dask.engine.planning.memory import LARGEST_KEPT
 from npc_dask.engine.planning.route import Machine
 from npc_dask.errors import InputError
@@ -61,6 +63,11 @@ def container_room(root: Path = Path("/")) -> list[int]:
                 continue
             rooms.append(max(1, limit - used + int(stat.get(names[2], 0))))
     return rooms
+
+
+def keep_large_blocks() -> None:
+    """Once glibc has seen a block this large freed, it keeps smaller ones for use again."""
+    np.empty(LARGEST_KEPT - 2**13, np.uint8)
 
 
 def reuse_freed_memory(owner: object) -> None:

@@ -197,7 +197,7 @@ def test_resuming_a_dask_array_says_that_it_is_unchecked(store, tmp_path):
 
 
 def test_other_covariates_are_refused(store, tmp_path):
-    ages = np.arange(12.0)[:, None]
+    ages = np.linspace(20.5, 70, 12)[:, None]
     for _ in range(2):
         npc_dask.compute_gram(store, covariates=ages, checkpoint=tmp_path / "c")
     with pytest.raises(NpcError, match="covariates was"):
