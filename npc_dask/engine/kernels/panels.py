@@ -176,7 +176,8 @@ def _variance(preparation: Preparation, mean: np.ndarray, squares: np.ndarray) -
     if preparation.scale == "binomial":
         return mean * (1 - mean / 2)
     if preparation.scale != "poisson":
-        return squares / (preparation.n - 1)
+        # As NaN an overflow shows in the sum; as a divisor it would silence its feature.
+        return np.where(np.isinf(squares), np.nan, squares) / (preparation.n - 1)
     if (mean < 0).any():
         raise InputError(
             f'scale="poisson" is for counts, and a feature has the mean {mean.min():g}: give the '

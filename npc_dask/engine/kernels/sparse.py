@@ -39,7 +39,10 @@ def add_sparse(
     if not _may_pay(panel.values, preparation):
         return None
     n, stored = preparation.n, panel.values
-    rows, columns = positions_of(stored != 0)
+    is_entry = stored != 0
+    if np.count_nonzero(is_entry) > DENSEST * stored.size:  # their positions would not fit the plan
+        return None
+    rows, columns = positions_of(is_entry)
     is_sparse = np.bincount(columns, minlength=stored.shape[1]) <= DENSEST * n
     entries = Entries(rows, columns, stored[rows, columns]).of_columns(is_sparse)
     values = _decoded(entries, preparation)
@@ -73,11 +76,11 @@ def add_sparse(
 
 
 def _may_pay(stored: np.ndarray, preparation: Preparation) -> bool:
-    """Going by a few of the samples."""
+    """Going by a few of the values."""
     if not products.LEVEL or preparation.removed is not None:
         return False
-    n, some = preparation.n, stored[:: max(1, preparation.n // 8)]
-    share = np.count_nonzero(some) / some.size
+    n, some = preparation.n, stored[:: max(1, len(stored) // 8), :: 1 + stored.shape[1] // 256]
+    share = np.count_nonzero(some != 0) / some.size
     is_cheaper = share * ENTRY_COST + share**2 * PAIR_COST * n / 2 < n / 2
     return bool(is_cheaper and unpack(np.zeros(1, stored.dtype), preparation.encoding)[0] == 0)
 

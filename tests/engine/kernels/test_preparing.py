@@ -215,3 +215,10 @@ def test_only_a_feature_without_values_may_lack_a_weight(dtype):
     assert np.isfinite(summed(stored, weights=weights, mask=np.arange(2000) != 10)["matrix"]).all()
     with pytest.raises(InputError, match="weight of NaN"):
         summed(stored, weights=weights)
+
+
+def test_scaling_does_not_hide_an_overflow(each_kernel):
+    x = np.random.default_rng(0).standard_normal((10, 50))
+    x[:, 3] *= 1e200
+    with pytest.raises(InputError, match="overflow"):
+        npc_dask.compute_gram(x, scale=True)

@@ -10,53 +10,6 @@ enum {
     BANDS = 3,   /* a tile is one band by so many */
 };
 
-/* Copy `count` features from `first` on to doubles in Fortran order. FOUR converts four at `at`. */
-#define CONVERT(NAME, TYPE, FOUR)                                                                 \
-    AVX2 static void NAME(Panel x, Size first, Size count, double *restrict values)               \
-    {                                                                                             \
-        const TYPE *restrict from = (const TYPE *)x.values + first * x.column_step;               \
-        Size s = 0;                                                                               \
-        if (x.row_step == 1) {                                                                    \
-            for (Size f = 0; f < count; f++)                                                      \
-                for (s = 0; s < x.n; s++) values[f * x.n + s] = from[f * x.column_step + s];      \
-            return;                                                                               \
-        }                                                                                         \
-        for (; count == STRIP && s + 4 <= x.n; s += 4)                                            \
-            UNROLLED for (int f = 0; f < STRIP; f += 4) {                                         \
-                __m256d rows[4];                                                                  \
-                UNROLLED for (int r = 0; r < 4; r++) {                                            \
-                    const TYPE *at = from + (s + r) * x.row_step + f;                             \
-                    if (f % 8 == 0) __builtin_prefetch(at + 2 * STRIP, 0, 2);                     \
-                    rows[r] = FOUR;                                                               \
-                }                                                                                 \
-                store_transposed(rows, values + f * x.n + s, x.n);                                \
-            }                                                                                     \
-        for (; s < x.n; s++)                                                                      \
-            for (Size f = 0; f < count; f++) values[f * x.n + s] = from[s * x.row_step + f];      \
-    }
-#define BYTES _mm_cvtsi32_si128(*(const int32_t __attribute__((may_alias, aligned(1))) *)at)
-#define SHORTS _mm_loadl_epi64((const __m128i *)at)
-CONVERT(from_int8, int8_t, _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(BYTES)))
-CONVERT(from_uint8, uint8_t, _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(BYTES)))
-CONVERT(from_int16, int16_t, _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(SHORTS)))
-CONVERT(from_uint16, uint16_t, _mm256_cvtepi32_pd(_mm_cvtepu16_epi32(SHORTS)))
-CONVERT(from_float32, float, _mm256_cvtps_pd(_mm_loadu_ps(at)))
-CONVERT(from_float64, double, _mm256_loadu_pd(at))
-
-/* For a type as the struct module spells it, or NULL. */
-Convert *converter(char type)
-{
-    switch (type) {
-    case 'b': return from_int8;
-    case 'B': return from_uint8;
-    case 'h': return from_int16;
-    case 'H': return from_uint16;
-    case 'f': return from_float32;
-    case 'd': return from_float64;
-    default: return NULL;
-    }
-}
-
 /* Subtract `origin` and then `shift`, unless only looking. Return the sum, or else that of squares. */
 AVX2 INLINE double sweep(double *x, Size n, double origin, double shift, const int is_looking)
 {
@@ -97,16 +50,89 @@ AVX2 INLINE void centre_feature(double *restrict x, Size n, uint8_t *restrict ho
     *mean = origin + shift, *gaps = missing;
 }
 
-/* Centred values with 0 for NaN, in Fortran order. `found` gets rows of means, sums of squares and
- * numbers of gaps. `holes` is written only for the features that have gaps. */
-AVX2 void centre(Panel stored, Convert *convert, double *values, uint8_t *holes, double *found)
+/* These convert one stored value, or four. */
+typedef double One(const char *at);
+typedef __m256d Four(const char *at);
+
+/* Do as centre_feature does for a strip in C order, all at once. Return 0 if it is not finite. */
+AVX2 INLINE int centre_strip(const char *from, Size n, Size step, const Size size, Four *four,
+                             double *values, double *mean, double *squares)
 {
-    Size n = stored.n, width = stored.width;
-    for (Size first = 0; first < width; first += STRIP) {
-        convert(stored, first, MIN(STRIP, width - first), values + first * n);
-        for (Size f = first; f < MIN(first + STRIP, width); f++)
-            centre_feature(values + f * n, n, holes + f * n, found + f, found + width + f,
-                           found + 2 * width + f);
+    enum { PARTS = STRIP / 4 };
+    __m256d origin[PARTS], shift[PARTS] = {0};
+    UNROLLED for (int p = 0; p < PARTS; p++) origin[p] = four(from + 4 * p * size);
+    for (Size s = 0; s < n; s++) {
+        __builtin_prefetch(from + s * step + 2 * STRIP * size, 0, 2);
+        if (size == 8) __builtin_prefetch(from + s * step + 2 * STRIP * size + 64, 0, 2);
+        UNROLLED for (int p = 0; p < PARTS; p++) shift[p] += four(from + s * step + 4 * p * size) - origin[p];
+    }
+    __m256d all = (shift[0] + shift[1]) + (shift[2] + shift[3]);
+    if (!isfinite(all[0] + all[1] + all[2] + all[3])) return 0;
+    UNROLLED for (int p = 0; p < PARTS; p++, from += 4 * size, values += 4 * n) {
+        __m256d by = shift[p] / (double)n, power = {0};
+        for (Size done = 0; done < n; done += 4) {
+            Size s = MIN(done, n - 4); /* the last four may overlap those before */
+            __m256d rows[4];
+            UNROLLED for (int r = 0; r < 4; r++) {
+                rows[r] = four(from + (s + r) * step) - origin[p] - by;
+                if (s + r >= done) power += rows[r] * rows[r];
+            }
+            store_transposed(rows, values + s, n);
+        }
+        _mm256_storeu_pd(mean + 4 * p, origin[p] + by);
+        _mm256_storeu_pd(squares + 4 * p, power);
+    }
+    return 1;
+}
+
+AVX2 INLINE void centre(Panel x, const Size size, One *one, Four *four, double *restrict values,
+                        uint8_t *holes, double *found)
+{
+    Size n = x.n, step = x.row_step * size;
+    double *mean = found, *squares = mean + x.width, *gaps = squares + x.width;
+    memset(gaps, 0, x.width * sizeof *gaps);
+    for (Size first = 0; first < x.width; first += STRIP) {
+        const char *restrict from = (const char *)x.values + first * x.column_step * size;
+        if (x.column_step == 1 && n >= 4 && first + STRIP <= x.width
+            && centre_strip(from, n, step, size, four, values + first * n, mean + first, squares + first))
+            continue;
+        for (Size f = first; f < MIN(first + STRIP, x.width); f++, from += x.column_step * size) {
+            if (x.row_step == 1) /* said apart, so that it is done in vectors */
+                for (Size s = 0; s < n; s++) values[f * n + s] = one(from + s * size);
+            else
+                for (Size s = 0; s < n; s++) values[f * n + s] = one(from + s * step);
+            centre_feature(values + f * n, n, holes + f * n, mean + f, squares + f, gaps + f);
+        }
+    }
+}
+
+#define CENTRE(TYPE, FOUR)                                                                        \
+    AVX2 INLINE double one_##TYPE(const char *at) { return *(const TYPE *)at; }                   \
+    AVX2 INLINE __m256d four_##TYPE(const char *at) { return FOUR; }                              \
+    AVX2 static void centre_##TYPE(Panel x, double *values, uint8_t *holes, double *found)        \
+    {                                                                                             \
+        centre(x, sizeof(TYPE), one_##TYPE, four_##TYPE, values, holes, found);                   \
+    }
+#define BYTES _mm_cvtsi32_si128(*(const int32_t __attribute__((may_alias, aligned(1))) *)at)
+#define SHORTS _mm_loadl_epi64((const __m128i *)at)
+CENTRE(int8_t, _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(BYTES)))
+CENTRE(uint8_t, _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(BYTES)))
+CENTRE(int16_t, _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(SHORTS)))
+CENTRE(uint16_t, _mm256_cvtepi32_pd(_mm_cvtepu16_epi32(SHORTS)))
+CENTRE(float, _mm256_cvtps_pd(_mm_loadu_ps((const float *)at)))
+CENTRE(double, _mm256_loadu_pd((const double *)at))
+
+/* For a type as the struct module spells it, or NULL. */
+Centre *centre_for(char type)
+{
+    switch (type) {
+    case 'b': return centre_int8_t;
+    case 'B': return centre_uint8_t;
+    case 'h': return centre_int16_t;
+    case 'H': return centre_uint16_t;
+    case 'f': return centre_float;
+    case 'd': return centre_double;
+    default: return NULL;
     }
 }
 
@@ -171,7 +197,10 @@ AVX2 static void pack(Panel x, const Size *features, Size depth, const double *f
         for (; s + BAND <= x.n; s += BAND)
             UNROLLED for (int c = 0; c < BAND; c += 4)
                 _mm256_store_pd(to + s * depth + c, _mm256_loadu_pd(from + s + c) * factor);
-        for (Size c = 0; s < x.n && c < BAND; c++) to[s * depth + c] = s + c < x.n ? from[s + c] * factor : 0;
+        for (int c = 0; s < x.n && c < BAND; c += 4) {
+            __m256i is_sample = _mm256_cmpgt_epi64(_mm256_set1_epi64x(x.n - s - c), _mm256_set_epi64x(3, 2, 1, 0));
+            _mm256_store_pd(to + s * depth + c, _mm256_maskload_pd(from + s + c, is_sample) * factor);
+        }
     }
 }
 

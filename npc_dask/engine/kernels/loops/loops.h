@@ -65,9 +65,10 @@ AVX2 INLINE void store_transposed(__m256d rows[4], double *to, Size step)
 }
 
 /* doubles.c */
-typedef void Convert(Panel stored, Size first, Size count, double *values);
-Convert *converter(char type);
-void centre(Panel stored, Convert *convert, double *values, uint8_t *holes, double *found);
+/* Centred values with 0 for NaN, in Fortran order. `found` gets rows of means, sums of squares and
+ * numbers of gaps. `holes` is written only for the features that have gaps. */
+typedef void Centre(Panel stored, double *values, uint8_t *holes, double *found);
+Centre *centre_for(char type);
 int add_doubles(Panel x, const double *factors, double *matrix, int level);
 
 /* whole.c */

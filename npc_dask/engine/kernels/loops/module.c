@@ -109,12 +109,12 @@ static PyObject *py_centre(PyObject *module, PyObject *args)
     if (!PyArg_ParseTuple(args, "OOOO", &stored, &values, &holes, &found)) return NULL;
     Call call = {.fits = 1};
     Panel x = panel(&call, stored, 0);
-    Convert *convert = call.fits ? converter(type_of(call.buffers)) : NULL;
-    call.fits = convert != NULL;
+    Centre *centre = call.fits ? centre_for(type_of(call.buffers)) : NULL;
+    call.fits = centre != NULL;
     double *centred = flat(&call, values, 'd', x.n * x.width, PyBUF_WRITABLE);
     uint8_t *mask = flat(&call, holes, '?', x.n * x.width, PyBUF_WRITABLE);
     double *moments = flat(&call, found, 'd', 3 * x.width, PyBUF_WRITABLE);
-    RUN(call, (centre(x, convert, centred, mask, moments), 1));
+    RUN(call, (centre(x, centred, mask, moments), 1));
 }
 
 static PyObject *py_doubles(PyObject *module, PyObject *args)
