@@ -27,7 +27,7 @@ PAPER_TESTS = ("dagostino", "triples")
 # Unless it is the chosen method, the triples test stops once k·n² reaches this: a few seconds.
 TRIPLES_BUDGET = 1_000_000_000
 # Past its own count it only draws a curve, which is worth far less.
-TRIPLES_CURVE_BUDGET = 50_000_000
+TRIPLES_CURVE_BUDGET = 10_000_000
 
 
 def check_settings(*, alpha: float, method: str | Test, max_components: int | None) -> None:

@@ -124,3 +124,19 @@ def test_version_1_still_loads_and_nothing_is_recomputed(monkeypatch):
     assert loaded.annotations["site"][0] == "Köln"
     assert (loaded.gram.n_features, loaded.gram.origin.sample_dim) == (20, "time")
     np.testing.assert_allclose(np.abs(loaded.scores), np.abs(scores))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_gives_the_recommendation_of_its_data(version):
+    loaded = load_result(STORED / f"result-v{version}.nc")
+    assert (loaded.method, loaded.recommended, loaded.interval) == ("variance", 2, (2, 2))
+    assert len(loaded.components) == 2
+    assert json.loads(json.dumps(loaded.to_dict()))["interval"] == [2, 2]
+
+
+def test_version_2_holds_its_recommendation(monkeypatch):
+    """The file is the same estimate, saved by version 2."""
+    monkeypatch.delattr(np.linalg, "eigh")
+    advised = load_result(STORED / "result-v2.nc").recommendation
+    assert (advised.count, advised.carriers) == (2, ((), ()))
+    assert advised.heights[0] > advised.heights[1] > 1

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from npc_dask import compute_gram, estimate
+from npc_dask.api.result import as_result
 from npc_dask.errors import InputError, NpcWarning
 from npc_dask.stats import analysis
 from npc_dask.stats.analysis import check_settings, compare_gram, estimate_gram
@@ -97,7 +98,7 @@ def test_the_table_says_why_a_row_is_missing(gram):
     assert (table.index.name, table["n_components"].dtype) == ("method", "Int64")
     assert " ".join(table.index) == (
         "triples dagostino normality robust kritchman_nadler passemier_yao bai_ng leek "
-        "gavish_donoho variance elbow"
+        "gavish_donoho variance elbow auto"
     )
     assert table.index[table["n_components"].isna()].tolist() == ["leek"]
     assert "give the data themselves" in table["note"]["leek"]
@@ -115,7 +116,7 @@ def test_data_without_noise_get_their_rank_from_every_method(data):
     assert (result.is_lower_bound, result.noise_variance) == (False, 0)
     assert ["no noise" in sentence for sentence in result.warnings] == [True]
     assert len(result.p_values["dagostino"]) == 3
-    assert set(result.count_by_alpha(rivals=True).to_numpy().ravel()) == {3}
+    assert set(as_result(result).count_by_alpha(rivals=True).to_numpy().ravel()) == {3}
 
 
 @pytest.mark.parametrize("shape", [(8, 1), (8, 2), (8, 3), (8, 500), (30, 29), (30, 30), (200, 4)])
@@ -141,7 +142,7 @@ def test_a_users_test_decides_the_count(gram):
 
 
 def test_a_result_with_a_users_test_can_travel_to_another_process(gram):
-    copy = pickle.loads(pickle.dumps(estimate_gram(gram, method=stats.normaltest)))
+    copy = pickle.loads(pickle.dumps(estimate(gram, method=stats.normaltest)))
     assert copy.count_by_alpha([0.1])["normaltest"][0.1] == copy.n_components
 
 
@@ -157,8 +158,8 @@ def test_a_costly_triples_search_is_cut_short_unless_asked_for(monkeypatch):
     monkeypatch.setattr(analysis, "TRIPLES_BUDGET", 1)
     short = estimate_gram(uneven)
     assert short.estimates["triples"] == 25
-    assert "triples test was stopped at k = 25" in short.warnings[-1]
-    assert short.to_dict()["p_values"]["triples"][26] is None
+    assert "triples test was stopped at k = 25" in short.notes[0]
+    assert as_result(short).to_dict()["p_values"]["triples"][26] is None
     assert estimate_gram(uneven, method="triples").n_components > 25
     assert estimate_gram(uneven, max_components=30).estimates["triples"] == 30
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
 
 import npc_dask
 
@@ -41,7 +40,7 @@ def test_groups_of_equal_size_remain():
     result = npc_dask.estimate(x)
     assert result.n_components < 2
     assert result.warnings[0].startswith(f"{2 - result.n_components} clear component")
-    assert 'method="robust", which finds 2' in result.warnings[0]
+    assert 'method="auto", which finds 2' in result.warnings[0]
     assert warned(x, method="robust") == []
 
 
@@ -77,12 +76,10 @@ def test_unequal_shares_of_gaps_are_blamed_and_equal_ones_are_not(strength):
     assert not any("gaps" in each for each in warned(np.where(chance < 0.2, np.nan, x)))
 
 
-def test_golub_triples_count_is_followed_by_small_p_values_and_moves_with_alpha(golub):
-    found = warned(golub, method="triples")
-    assert "k = 1 (0.024 at k = 2, 0.084 at k = 3" in only(found, "Small p-values follow")
-    assert "from 1 at 0.05 to 6 at 0.2" in only(found, "moves with alpha")
-    assert len(found) == 3
-    assert not any("alpha" in each or "p-values" in each for each in warned(golub))
+@pytest.mark.parametrize("method", ["dagostino", "triples", "variance"])
+def test_one_doubt_is_one_warning_and_it_points_to_the_recommendation(golub, method):
+    (found,) = warned(golub, method=method)
+    assert 'method="auto", which finds 4 (range 3 to 4)' in found
 
 
 @pytest.mark.parametrize("method", ["dagostino", "robust", "gavish_donoho"])
@@ -92,15 +89,14 @@ def test_repeats_are_named_for_every_method(method):
     assert "('s100' of 's8')" in found
 
 
-@pytest.mark.parametrize(
-    ("shape", "words"), [({"n": 12}, "n is too small"), ({"d": 200}, "not much larger")]
-)
-def test_the_skewness_tests_assumptions_concern_them_alone(shape, words):
-    gram = npc_dask.compute_gram(sum(draw(**shape)))
-    for method in ("dagostino", "triples"):
-        only(warned(gram, method=method), words)
-    for method in ("robust", "bai_ng", "variance", "normality", lambda lengths: 0.5):
-        assert not any("skewness" in each for each in warned(gram, method=method))
+def test_the_skewness_tests_assumptions_concern_them_alone():
+    gram = npc_dask.compute_gram(sum(draw(d=60)), sample_dim=0)
+    only(warned(gram), "not swapped")
+    assert warned(gram, method="auto") == []
+
+
+def test_few_samples_are_a_doubt_even_where_the_counts_agree():
+    only(warned(sum(draw(n=12)), method="auto"), "n is too small")
 
 
 @pytest.mark.parametrize("method", ["dagostino", "robust"])
@@ -115,10 +111,18 @@ def test_a_search_that_accepts_nothing_is_not_told_to_raise_its_bound():
     assert "max_components" not in found[0]
 
 
-def test_the_robust_count_says_when_it_is_approximate(golub):
-    only(warned(golub, method="robust"), "No wide gap")
+def test_a_lone_feature_is_a_note():
     signal, noise = draw()
-    slow = signal + lfilter([1], [1, -0.7], noise, axis=0)
-    assert "correlation 0.70" in only(warned(slow, method="robust"), "change slowly")
     noise[:, 0] *= 100
-    assert "1 feature" in only(warned(signal + noise, method="robust"), "scale=True")
+    result = npc_dask.estimate(signal + noise, method="auto")
+    assert (result.n_components, result.warnings) == (3, [])
+    assert "1 feature" in only(result.to_dict()["notes"], "scale=True")
+
+
+@pytest.mark.parametrize(("pairs", "where"), [(2, "notes"), (25, "warnings")])
+def test_samples_set_aside_are_said_and_many_are_a_warning(pairs, where):
+    signal, noise = draw()
+    noise[50 : 50 + pairs] = 0.6 * noise[:pairs] + 0.8 * noise[50 : 50 + pairs]
+    result = npc_dask.estimate(signal + noise, method="auto")
+    assert result.n_components == 3
+    only(getattr(result, where), f"sets aside {pairs} of 100 samples")

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import signal, stats
 
-from npc_dask.stats.rank import RankCheck, check_rank
+import npc_dask
+from npc_dask.stats.rank import check_rank
 
 
 def low_rank(rank, n=40, d=600, seed=0):
@@ -43,9 +45,9 @@ NOISY = {
 
 @pytest.mark.parametrize("name", NOISY)
 def test_an_explained_rank_passes(evidence_of, name):
-    assert check_rank(evidence_of(NOISY[name])) == RankCheck()
-    if "offset" not in name and "float32" not in name:
-        assert check_rank(evidence_of(NOISY[name], center=False)) == RankCheck()
+    for center in {True, "offset" in name or "float32" in name}:
+        found = check_rank(evidence_of(NOISY[name], center=center))
+        assert (found.exact, found.warning, found.note, found.evidence.removed) == (None,) * 4
 
 
 def test_copies_of_a_few_patterns_have_no_noise(evidence_of):
@@ -56,8 +58,75 @@ def test_an_offset_that_hides_everything_is_named(evidence_of):
     assert "center=True" in check_rank(evidence_of(noise() + 1e8, center=False)).warning
 
 
-def test_removed_batch_means_do_not_make_data_noise_free(evidence_of):
-    batches = (low_rank(3) + noise()).reshape(4, 10, -1)
-    found = check_rank(evidence_of(np.vstack(batches - batches.mean(axis=1, keepdims=True))))
-    assert found.exact is None
-    assert "rank 36 where 39 was expected" in found.warning
+@pytest.mark.parametrize(("n", "rank"), [(40, 30), (60, 48), (200, 20), (12, 6)])
+def test_many_components_without_noise_are_not_taken_for_cleaned_noise(evidence_of, n, rank):
+    assert check_rank(evidence_of(low_rank(rank, n))).exact == rank
+
+
+def film(n, d=1500):
+    return low_rank(3, n, d) + noise(n, d)
+
+
+def residuals(x, design):
+    design = np.column_stack([np.ones(len(x)), design])
+    return x - design @ np.linalg.lstsq(design, x)[0]
+
+
+def anomalies(n):
+    return residuals(film(n), np.eye(12)[np.arange(n) % 12])
+
+
+def in_band(x, gain):
+    waves = np.fft.rfft(x, axis=0)
+    return np.fft.irfft(waves * gain(np.fft.rfftfreq(len(x)))[:, None], axis=0)
+
+
+BAND = signal.butter(4, [0.04, 0.4], "band", output="sos")
+CLEANED = {
+    "five years of anomalies": lambda: anomalies(60),
+    "two years of anomalies": lambda: anomalies(24),
+    "anomalies rounded": lambda: anomalies(60).round(2),
+    "anomalies in float32 on an offset": lambda: (anomalies(60) + 300).astype("f4"),
+    "many confounds": lambda: residuals(film(60), noise(30, 60).T),
+    "confounds and copies": lambda: residuals(film(60), noise(9, 60).T)[np.r_[:60, 3, 9]],
+    "a sharp band": lambda: in_band(film(150), lambda f: (f > 0.02) & (f < 0.15)),
+    "a soft band": lambda: in_band(film(150), lambda f: np.exp(-((f / 0.12) ** 4))),
+    "a running filter": lambda: signal.sosfilt(BAND, film(150), axis=0),
+}
+
+
+@pytest.mark.parametrize("name", CLEANED)
+def test_cleaned_data_are_tested_in_the_space_that_is_left(name):
+    result = npc_dask.estimate(CLEANED[name]())
+    assert (result.recommended, result.interval, result.is_noise_free) == (3, (3, 3), False)
+    assert max(result.estimates.values()) < 8
+    assert "were tested in" in result.notes[0]
+    rivals = npc_dask.compare(result.gram).n_components[["kritchman_nadler", "gavish_donoho"]]
+    assert rivals.max() < 12
+
+
+def test_what_a_filter_makes_at_the_ends_widens_the_range():
+    result = npc_dask.estimate(signal.sosfiltfilt(BAND, film(150), axis=0))
+    assert result.interval[0] == 3 < result.interval[1]
+    assert "ends of the series" in result.recommendation.reason
+
+
+@pytest.mark.parametrize("by_hand", [True, False])
+def test_the_tests_and_the_noise_allow_for_each_samples_leverage(by_hand):
+    design = np.random.default_rng(5).standard_t(2, (80, 12))
+    x = residuals(film(80), design)
+    result = npc_dask.estimate(x) if by_hand else npc_dask.estimate(film(80), covariates=design)
+    u, s, _ = np.linalg.svd(x, full_matrices=False)
+    lengths = ((u * s)[:, 3:] ** 2).sum(axis=1) / residuals(np.eye(80), design).diagonal()
+    expected = stats.skewtest(lengths, alternative="greater").pvalue
+    assert result.p_values["dagostino"][3] == pytest.approx(expected, rel=1e-6)
+    assert result.noise_variance == pytest.approx(1, abs=0.03)
+    assert result.count_by_alpha([0.1])["dagostino"][0.1] == result.n_components
+
+
+def test_features_that_follow_from_others_leave_the_papers_test_as_it_is():
+    x = film(120, 50)
+    result = npc_dask.estimate(x - x.mean(axis=1, keepdims=True))
+    expected = stats.skewtest(result.residual_lengths(3), alternative="greater").pvalue
+    assert result.p_values["dagostino"][3] == pytest.approx(expected)
+    assert result.recommended == 3

@@ -14,7 +14,7 @@ from npc_dask.records.tridiagonal import LARGE
 from npc_dask.stats.eigen import leverage
 from npc_dask.stats.rank import lost_to
 from npc_dask.stats.robust.edge import MIN_NOISE_VALUES, Edge, find_edge
-from npc_dask.stats.robust.noise import Noise, refit
+from npc_dask.stats.robust.noise import MAX_LAG, Noise, refit
 from npc_dask.stats.robust.screen import Screened, find_repeats, screen
 from npc_dask.stats.robust.whitened import Counted, Whitened
 
@@ -62,12 +62,11 @@ def robust_fit(
     if start is None:
         return RobustFit(noise=levels, original=original)
     data, noise, n_lone_features = start
-    best = _settle(data, noise, ordered=ordered)
+    best = _settle(data, noise, most_lags=MAX_LAG if ordered else 0)
     if best.noise.order and best.rests_on_order and best.found.edge.count:
-        # Slow directions can be components, or noise that lingers long. Take the simpler model.
-        slow = _settle(data, noise, ordered=True, noise_first=True)
-        is_simpler = 0 < slow.noise.order < max(best.noise.order, 2)
-        if is_simpler and slow.misfit < 1.1 * best.misfit:
+        # Slow directions can be components, or plain noise that lingers long: the simpler story.
+        slow = _settle(data, noise, most_lags=1, noise_first=True)
+        if slow.noise.order and slow.misfit < 1.1 * best.misfit:
             best = slow._replace(rests_on_order=True)
     found, data, noise, rests_on_order = best
     levels[data.rows] = noise.levels / np.median(noise.levels)
@@ -119,8 +118,8 @@ class _Settled(NamedTuple):
         return self.found.edge.spread / self.found.edge.least_spread
 
 
-def _settle(data: Screened, noise: Noise, *, ordered: bool, noise_first: bool = False) -> _Settled:
-    """Count and refit the noise in turns. With `noise_first`, the first fit hides no component."""
+def _settle(data: Screened, noise: Noise, *, most_lags: int, noise_first: bool = False) -> _Settled:
+    """Count and refit the noise in turns. With `noise_first`, slow directions start as noise."""
     many = len(data.rows) >= MANY_SAMPLES
     turns, previous = 3 + noise_first if many else 10, None
     blind = None  # The last count before the noise was taken to linger.
@@ -142,12 +141,14 @@ def _settle(data: Screened, noise: Noise, *, ordered: bool, noise_first: bool = 
         else:
             # What stands far above the noise is hidden from the fit, with or without a gap below
             # it. Doubtful components stay in view, or the fit would open such a gap.
-            strong = 0 if noise_first and noise.order == 0 else edge.strong
-            hidden = noise.restore(np.hstack([found.vectors[:, :strong], white.lost]))
+            strong = found.vectors[:, : edge.strong]
+            if noise_first and noise.order == 0:
+                strong = strong[:, np.einsum("ij,ij->j", strong[1:], strong[:-1]) < 0.6]
+            hidden = noise.restore(np.hstack([strong, white.lost]))
             level, spread = found.noise_after(edge.strong)
             before = noise.scaled(level * (white.rank - edge.strong) / (n - hidden.shape[1]))
             steps = 3 if many and edge.strong > n / 20 else 10
-            refitted = refit(before, data, hidden, spread=spread, steps=steps, ordered=ordered)
+            refitted = refit(before, data, hidden, spread=spread, steps=steps, most_lags=most_lags)
             if refitted.order and blind is None:
                 blind = found
             is_steady = edge.count == previous or (n >= LARGE and found.has_wide_gap)

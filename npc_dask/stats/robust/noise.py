@@ -89,15 +89,15 @@ class Covariance(Protocol):
 
 
 def refit(
-    noise: Noise, data: Covariance, hidden: np.ndarray, *, spread: float, steps: int, ordered: bool
+    noise: Noise, data: Covariance, hidden: np.ndarray, *, spread: float, steps: int, most_lags: int
 ) -> Noise:
     """Fit the noise to the data's covariance by EM, with the span of `hidden` as unobserved.
 
     Components go into `hidden`, so that a smooth signal or a sorted group is not read as
     lingering noise. `spread`, the relative width of the noise spectrum, sets the accuracy needed.
-    Only `ordered` samples may echo one another.
+    A sample may echo at most `most_lags` before it.
     """
-    lags = _lags(len(hidden)) if ordered else 0
+    lags = min(_lags(len(hidden)), most_lags)
     observed = data.bands(lags)
     for _ in range(steps):
         white = np.linalg.qr(noise.whiten(hidden.copy()))[0]

@@ -54,6 +54,7 @@ def test_triples_agrees_with_brute_force_on_ties(values):
 
 @pytest.mark.parametrize("pairs", [1, 100, 10**6])
 def test_triples_is_the_same_in_any_row_blocks(pairs, monkeypatch):
+    monkeypatch.setattr(skewness, "compiled", None)
     monkeypatch.setattr(skewness, "PAIRS_AT_ONCE", pairs)
     y = np.random.default_rng(0).gamma(2, size=31)
     assert triples_statistic(y) == pytest.approx(by_every_triple(y))
@@ -110,3 +111,13 @@ def test_normality_is_shapiro_wilk_and_quiet_at_large_n(recwarn):
 def test_units_do_not_matter(test, unit):
     y = np.random.default_rng(1).gamma(4, size=40)
     assert test(y * unit) == pytest.approx(test(y))
+
+
+@pytest.mark.skipif(skewness.compiled is None, reason="the extension was not built")
+def test_the_compiled_triples_are_numpys(monkeypatch):
+    rng = np.random.default_rng(0)
+    draws = [rng.normal(size=300), rng.lognormal(0, 4, 300), rng.integers(-4, 5, 300) * 1.0]
+    draws += [np.r_[rng.normal(size=99), -1e9], np.r_[np.ones(20), -1, -1], 1 + 1e-13 * draws[0]]
+    found = list(map(triples_statistic, draws))
+    monkeypatch.setattr(skewness, "compiled", None)
+    assert found == list(map(triples_statistic, draws))

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
-from npc_dask.stats.robust.noise import BLOCK, Noise, refit
+from npc_dask.records.spectrum import Evidence
+from npc_dask.stats.eigen import BLOCK
+from npc_dask.stats.robust.noise import Noise, refit
+from npc_dask.stats.robust.screen import Screened
 
 
 def dense(noise):
@@ -26,7 +29,8 @@ def test_refit_recovers_the_covariance_whatever_lies_in_the_hidden_span(share):
     covariance = toeplitz(share ** np.arange(n)) * np.outer(level, level)
     hidden = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(3)) / n)
     rest = np.linalg.cholesky(covariance) + 10 * hidden @ rng.standard_normal((3, n))
-    noise = refit(Noise.independent(np.ones(n)), hidden, rest, spread=1e-3, steps=100)
+    data = Screened(Evidence(rest @ rest.T, n), np.arange(n), np.empty((n, 0)), hidden, wide=True)
+    noise = refit(Noise.independent(np.ones(n)), data, hidden, spread=1e-3, steps=100, most_lags=8)
     assert noise.order == (share != 0)
     assert noise.lingering == pytest.approx(share, abs=1e-3)
     np.testing.assert_allclose(dense(noise) @ covariance @ dense(noise).T, np.eye(n), atol=1e-3)

@@ -1,5 +1,6 @@
 import dataclasses
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,16 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import npc_dask
+from npc_dask.records.tridiagonal import LARGE
+from npc_dask.stats.methods import Counter
+from npc_dask.stats.rank import check_rank
+from npc_dask.stats.recommending import recommend
+from npc_dask.stats.robust import fit as fitting
 from npc_dask.stats.robust.edge import find_edge
-from npc_dask.stats.robust.fit import robust_fit
-from npc_dask.stats.robust.screen import IN_PLACE_FROM, find_repeats
+from npc_dask.stats.robust.screen import find_repeats
 
 N, D = 60, 2000
+robust_fit = partial(fitting.robust_fit, recount=False)
 
 
 def white(rng, n=N, d=D):
@@ -39,6 +45,7 @@ NOISES = {
     "lingering": lambda rng: linger(white(rng), 0.5),
     "lingering, uneven after": lambda rng: uneven(rng, linger(white(rng), 0.5), 0.3),
     "lingering, uneven before": lambda rng: linger(uneven(rng, white(rng), 0.3), 0.5),
+    "lingering long": lambda rng: linger(white(rng, 100), 0.9) / 3,
     "blurred": lambda rng: 3 * gaussian_filter1d(white(rng), 3, axis=1, mode="wrap"),
     "heavy tails": lambda rng: rng.standard_t(3, (N, D)) / 2,
     "n above d": lambda rng: uneven(rng, white(rng, 120, 60), 0.2),
@@ -125,6 +132,18 @@ def test_every_sample_may_come_twice(difference, evidence_of):
     assert robust_fit(evidence_of(x + difference * white(rng, 2 * N))).count == 3
 
 
+@pytest.mark.parametrize("siblings", [1, 2])
+def test_many_families_are_not_components(siblings, evidence_of):
+    rng = np.random.default_rng(0)
+    frequency = np.clip(rng.uniform(0.2, 0.8, 4000) + rng.normal(0, 0.1, (2, 4000)), 0.02, 0.98)
+    parents = rng.binomial(2, frequency[np.arange(80) // 40])
+    couples = parents.reshape(40, 2, -1)[::3].repeat(siblings, axis=0)
+    children = (rng.random(couples.shape) < couples / 2).sum(axis=1)
+    fit = robust_fit(evidence_of(np.vstack([parents, children])))
+    assert fit.count == 1
+    assert np.flatnonzero(np.isnan(fit.noise)).tolist() == list(range(80, 80 + len(children)))
+
+
 def test_quiet_samples_are_not_repeats(evidence_of):
     x = white(np.random.default_rng(0))
     x[:2] *= 0.2
@@ -159,7 +178,7 @@ def test_directions_removed_by_regression_are_not_taken_for_quiet_noise(evidence
     rng = np.random.default_rng(0)
     x = (signal(rng, 3) + uneven(rng, white(rng), 0.2)).reshape(6, 10, D)
     x -= x.mean(axis=1, keepdims=True)
-    assert robust_fit(evidence_of(x.reshape(N, D))).count == 3
+    assert robust_fit(check_rank(evidence_of(x.reshape(N, D))).evidence).count == 3
 
 
 def test_units_and_an_unknown_number_of_features_do_not_matter(evidence_of):
@@ -171,7 +190,7 @@ def test_units_and_an_unknown_number_of_features_do_not_matter(evidence_of):
 
 
 def test_many_samples_are_counted_in_place_and_the_evidence_is_left_alone(evidence_of):
-    rng, n = np.random.default_rng(0), IN_PLACE_FROM + 10
+    rng, n = np.random.default_rng(0), LARGE + 10
     noise = uneven(rng, linger(white(rng, n, 1500), 0.3), 0.2)
     evidence = evidence_of(signal(rng, 4, n, 1500) + noise)
     matrix, vectors = evidence.matrix.copy(), evidence.spectrum.vectors.copy()
@@ -199,7 +218,10 @@ def test_degenerate_data_give_a_count_below_the_rank_and_no_numpy_warning(change
             evidence = evidence_of(change(white(rng, n, d)), center)
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
-                assert 0 <= robust_fit(evidence).count < evidence.spectrum.rank
+                assert 0 <= fitting.robust_fit(evidence).count < evidence.spectrum.rank
+                if n > 8:
+                    found = recommend(Counter(evidence.spectrum, evidence))
+                    assert found.low <= found.count <= found.high == len(found.repeats)
 
 
 @pytest.mark.parametrize("size", [5, 10, 40])
