@@ -4,6 +4,7 @@ import os
 import shutil
 
 import h5py
+import netCDF4
 import numcodecs
 import numpy as np
 import pytest
@@ -199,3 +200,13 @@ def test_a_broken_link_among_a_groups_metadata(tmp_path, link):
     (tmp_path / "g" / link).symlink_to("gone")
     with pytest.raises(NpcError, match=f"g/{link} is a broken link"):
         npc_dask.compute_gram(tmp_path / "g")
+
+
+def test_netcdf_chunks_that_were_never_written(tmp_path):
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        for name, size in zip(("time", "f"), X.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("x", "f8", ("time", "f"), chunksizes=(12, 100))[:, :200] = X[:, :200]
+    gram = npc_dask.compute_gram(tmp_path / "x.nc")
+    assert_is_gram_of(gram, X[:, :200])
+    assert any(warning.startswith("1 chunk is absent") for warning in gram.origin.warnings)
