@@ -1,6 +1,5 @@
 """Pictures, stacks of them, volumes and video."""
 
-from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.entry import Format
 from npc_dask.sources.formats.images.signatures import (
     PREVIEW_SUFFIXES,
