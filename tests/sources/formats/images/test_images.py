@@ -181,7 +181,8 @@ def test_an_odd_image_is_named(tmp_path, describe, contents, truncate, suffix, s
 
 def write_ome_zarr(path, values, dims, version="0.5"):
     image = ngff_zarr.to_ngff_image(values, dims=list(dims))
-    method = ngff_zarr.Methods.DASK_BIN_SHRINK
+    methods = ngff_zarr.Methods  # older releases have only the second
+    method = getattr(methods, "DASK_BIN_SHRINK", None) or methods.ITKWASM_BIN_SHRINK
     levels = ngff_zarr.to_multiscales(
         image, [{dim: 1 + (dim in "yx") for dim in dims if dim in "zyx"}], method=method, chunks=8
     )
