@@ -22,7 +22,6 @@ from npc_dask.clusters.workers import Workers
 from npc_dask.engine.running.assembly import annotations_of
 from npc_dask.engine.running.directions import rebuilt
 from npc_dask.engine.running.passes import Passes
-from npc_dask.engine.running.resources import scratch_folder
 from npc_dask.errors import InputError, NpcError
 from npc_dask.options import Options, running
 from npc_dask.report.score_files import check_scores_output, write_scores
@@ -33,6 +32,7 @@ from npc_dask.stored.image_outputs import DATASET, Target, check_array_output, t
 from npc_dask.support.boxes import piece_shape
 from npc_dask.support.outputs import PathLike, check_not_an_input, check_output, destination
 from npc_dask.support.progress import progress_bar
+from npc_dask.support.scratch import in_scratch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,10 +77,11 @@ class Deliverables:
             check_scores_output(self.scores)
         for path in self._arrays:
             check_array_output(path, overwrite=self.overwrite)
-        if (self.color and not self.report) or (self.labels and not (self.report or self.scores)):
+        uses_labels = self.report or self.scores or options.get("covariates")
+        if (self.color and not self.report) or (self.labels and not uses_labels):
             raise InputError(
-                "--color is for the report, and --labels for the report or the scores: add "
-                "--report or --scores."
+                "--color is for the report, and --labels for the report, the scores or covariates: "
+                "add --report or --scores."
             )
         if self.report:
             from npc_dask.report.drawing.gallery import check_drawing
@@ -217,19 +218,14 @@ def _staged(
     passes, scores, factors = second_pass(data, result, count, cast(Options, running(options)))
     if client := options.get("client"):
         factors = Workers(client).fetched(client.persist(factors))
-    scratch = Path(scratch_folder(passes.scratch))
-    try:
-        scratch.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix="npc-dask-", dir=scratch) as folder:
-            file = BlockFile(Path(folder, "components"), 0, factors.shape, factors.dtype)
-            with _progress("Loadings", passes), local_threads():
-                file.fill(factors)
-            yield _Components(result, passes, scores, file)
-    except OSError as error:
-        raise InputError(
-            f"Scratch space in {scratch} failed ({error.strerror or error}): make room there, or "
-            "give scratch= another folder."
-        ) from None
+    with (
+        in_scratch(passes.scratch) as scratch,
+        tempfile.TemporaryDirectory(prefix="npc-dask-", dir=scratch) as folder,
+    ):
+        file = BlockFile(Path(folder, "components"), 0, factors.shape, factors.dtype)
+        with _progress("Loadings", passes), local_threads():
+            file.fill(factors)
+        yield _Components(result, passes, scores, file)
 
 
 def _has_cheap_pictures(data: Gram | Opened) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
+from npc_dask.sources.views.lazy import read_index
 from npc_dask.support.boxes import Box
 
 
@@ -41,13 +42,8 @@ class BlockFile:
         return len(self.shape)
 
     def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
-        """Dask folds later slices into this one, so it may hold steps and single positions."""
-        wanted = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
-        spans = [one if isinstance(one, range) else range(one, one + 1) for one in wanted]
-        box = tuple(slice(span[0], span[-1] + 1) if span else slice(0, 0) for span in spans)
         reader = RawReader(Location.of(self.path), "scratch", self.offset, self.shape, self.dtype)
-        steps = (slice(None, None, one.step) if isinstance(one, range) else 0 for one in wanted)
-        return reader.read(box)[tuple(steps)]
+        return read_index(reader, self.shape, index)
 
     def __setitem__(self, box: Box, block: np.ndarray) -> None:
         strides = [self.dtype.itemsize * math.prod(self.shape[i + 1 :]) for i in range(self.ndim)]

@@ -17,7 +17,7 @@ from npc_dask.errors import InputError, listing, require
 from npc_dask.sources.views.samples import Samples
 from npc_dask.stored.block_file import BlockFile
 from npc_dask.stored.datasets import check_store_output, local_threads, write_dataset
-from npc_dask.support.outputs import PathLike, check_output, whole_output
+from npc_dask.support.outputs import PathLike, check_output, names_a_format, whole_output
 from npc_dask.support.urls import shown
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def _kind(path: PathLike) -> str:
         for suffix, kind in _KINDS.items():
             if name.endswith(suffix):
                 return kind
-        if not Path(name).suffix:
+        if not names_a_format(path):
             return DATASET
     raise InputError(
         f"{shown(os.fspath(path))} names no format that is written: end it in .zarr, .nc, .tif "

@@ -49,10 +49,14 @@ def suffix_of(path: PathLike) -> str:
     return PurePosixPath(shown(os.fspath(path))).suffix.lower()
 
 
+def names_a_format(path: PathLike) -> bool:
+    return suffix_of(path)[1:] in _FORMAT_SUFFIXES.split()
+
+
 def check_suffix(path: PathLike, accepted: Sequence[str]) -> None:
     """Refuse a name that promises another format than the one that would be written."""
     suffix = suffix_of(path)
-    if suffix[1:] in _FORMAT_SUFFIXES.split() and suffix not in accepted:
+    if names_a_format(path) and suffix not in accepted:
         raise InputError(
             f"{destination(path)} would not be a {suffix} file, since this output is not written "
             f"in that format: end its name in {' or '.join(accepted)}."

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import cast
 
 import numpy as np
@@ -84,14 +84,34 @@ class DecodedReader(Wrapper):
         return unpack(self.inner.read(box), self.encoding)
 
 
-class _InFile(Wrapper):
-    """A file's array behind a new first axis of length 1."""
+class NewAxis(Wrapper):
+    def __init__(self, inner: Reader, axis: int) -> None:
+        super().__init__(inner)
+        self.axis = axis
 
     def inner_box(self, box: Box) -> Box:
-        return box[1:]
+        return box[: self.axis] + box[self.axis + 1 :]
 
     def read(self, box: Box) -> np.ndarray:
-        return self.inner.read(box[1:])[None]
+        return np.expand_dims(self.inner.read(self.inner_box(box)), self.axis)
+
+
+def with_axis(source: Source, axis: int, dim: str) -> Source:
+    return replace(
+        source,
+        data=NewAxis(cast(Reader, source.data), axis),
+        dims=(*source.dims[:axis], dim, *source.dims[axis:]),
+        shape=(*source.shape[:axis], 1, *source.shape[axis:]),
+        chunks=source.chunks and (*source.chunks[:axis], 1, *source.chunks[axis:]),
+    )
+
+
+def short_names(files: Sequence[object]) -> np.ndarray:
+    """File names, with as much of their folders as differs between them."""
+    paths = [str(file).split("/") for file in files]
+    levels = zip(*(parts[:-1] for parts in paths), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    return np.array(["/".join(parts[shared:]) for parts in paths])
 
 
 def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, ...]:
@@ -110,7 +130,7 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
     if sources[0].genotypes:
         sources = [source for source in sources if 0 not in source.shape] or sources[:1]
     elif "file" in named_dims(request.sample_dim) and "file" not in sources[0].dims:
-        sources = [_as_one_file(*pair) for pair in zip(sources, _short_names(sources), strict=True)]
+        sources = list(map(_as_one_file, sources, short_names([one.name for one in sources])))
     first = sources[0]
     dim, is_guess = ("variants", False) if first.genotypes else _joining_dim(sources, request)
     axis = first.dims.index(dim)
@@ -149,24 +169,10 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
     )
 
 
-def _short_names(sources: Sequence[Source]) -> list[str]:
-    """The files' paths, without the folders that they share."""
-    paths = [source.name.split("/") for source in sources]
-    levels = enumerate(zip(*paths, strict=False))
-    shared = next((level for level, names in levels if len(set(names)) > 1), -1)
-    return ["/".join(path[shared:]) for path in paths]
-
-
 def _as_one_file(source: Source, label: str) -> Source:
     chunks = source.chunks or slab_chunks(source.shape, source.dtype.itemsize, _SLAB_BYTES)
-    return replace(
-        source,
-        data=_InFile(cast(Reader, source.data)),
-        dims=("file", *source.dims),
-        shape=(1, *source.shape),
-        chunks=(1, *chunks),
-        coords={**source.coords, "file": Coord(("file",), np.array([label]))},
-    )
+    coords = {**source.coords, "file": Coord(("file",), np.array([label]))}
+    return with_axis(replace(source, chunks=chunks, coords=coords), 0, "file")
 
 
 def _joining_dim(sources: Sequence[Source], request: Request) -> tuple[str, bool]:

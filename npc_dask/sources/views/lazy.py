@@ -43,10 +43,15 @@ class _Sliceable:
         return len(self.shape)
 
     def __getitem__(self, index: Box) -> np.ndarray:
-        """Dask folds later slices into this one, so it may hold steps and single positions."""
-        wanted = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
-        spans = [one if isinstance(one, range) else range(one, one + 1) for one in wanted]
-        block = with_retries(self.reader.read, tuple(slice(s[0], s[-1] + 1) for s in spans))
-        return block[
-            tuple(slice(None, None, w.step) if isinstance(w, range) else 0 for w in wanted)
-        ]
+        return read_index(self.reader, self.shape, index)
+
+
+def read_index(
+    reader: Reader, shape: tuple[int, ...], index: tuple[slice | int, ...]
+) -> np.ndarray:
+    """Dask folds later slices into the one that reads, so it may hold steps and single places."""
+    wanted = [range(size)[part] for size, part in zip(shape, index, strict=True)]
+    spans = [one if isinstance(one, range) else range(one, one + 1) for one in wanted]
+    box = tuple(slice(span[0], span[-1] + 1) if span else slice(0, 0) for span in spans)
+    steps = (slice(None, None, one.step) if isinstance(one, range) else 0 for one in wanted)
+    return with_retries(reader.read, box)[tuple(steps)]

@@ -204,9 +204,9 @@ def _table_of(known: xr.DataArray) -> da.Array:
 
     rows = len(known) + EXTRA_ROWS
     loadings = da.asarray(known.data)
-    if known.chunks is None:
+    if known.chunks is None and len(known):
         loadings = loadings.rechunk(
-            (-1, *["auto"] * (known.ndim - 1)), block_size_limit=2**22 * max(len(known), 1) // rows
+            (-1, *["auto"] * (known.ndim - 1)), block_size_limit=2**22 * len(known) // rows
         )
     mean, scale = (
         da.asarray(known[name].data).rechunk(loadings.chunks[1:]) for name in ("mean", "scale")

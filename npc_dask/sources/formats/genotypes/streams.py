@@ -19,15 +19,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from npc_dask.errors import InputError
 from npc_dask.sources.files.access import open_file
 from npc_dask.sources.files.lines import open_decompressed
 from npc_dask.sources.files.locations import Location
+from npc_dask.support.scratch import in_scratch, unnamed_file
 
 STEP_BYTES = 2**20
 _BLOCK = struct.Struct("<4s8x2s2xH")
@@ -155,7 +154,6 @@ class _Spool:
     """A stream that can only be read from its start, repacked in steps that stand alone.
 
     Each process fills its own when it first reads, so workers need share no scratch space.
-    The file has no name, so the system frees it even if the process is killed.
     """
 
     def __init__(self) -> None:
@@ -174,13 +172,12 @@ class _Spool:
         return b"".join(map(codec.decode, packed))[start % STEP_BYTES :][: stop - start]
 
     def _filled(self, stream: Stream, encode: Callable[[bytes], bytes]) -> BinaryIO:
-        with _in_scratch(stream.scratch):
-            spool = tempfile.TemporaryFile(dir=stream.scratch)  # noqa: SIM115
+        spool = unnamed_file(stream.scratch)
         weakref.finalize(self, spool.close)
         self.offsets = [0]
         with open_decompressed(stream.location) as file:
             for step in iter(partial(file.read, STEP_BYTES), b""):
-                with _in_scratch(stream.scratch):
+                with in_scratch(stream.scratch):
                     self.offsets.append(self.offsets[-1] + spool.write(encode(step)))
                     spool.flush()
         return spool
@@ -196,23 +193,10 @@ def _spool_of(identity: bytes) -> _Spool:
 
 
 @contextmanager
-def _in_scratch(folder: str | None) -> Iterator[None]:
-    try:
-        if folder:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Scratch space in {folder or tempfile.gettempdir()} failed ({error.strerror}): make "
-            "room there, or give scratch= another folder."
-        ) from None
-
-
-@contextmanager
-def scratch_file(content: Sequence[bytes], folder: str | None) -> Iterator[str]:
+def scratch_file(content: Sequence[bytes], scratch: str | None) -> Iterator[str]:
     """The path of a file with this content, for a library that reads only files."""
     with ExitStack() as cleanup:
-        with _in_scratch(folder):
+        with in_scratch(scratch) as folder:
             file = cleanup.enter_context(tempfile.NamedTemporaryFile(dir=folder))
             file.writelines(content)
             file.flush()

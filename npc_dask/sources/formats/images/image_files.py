@@ -6,8 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
-from pathlib import PurePosixPath
 from typing import cast
 
 import numpy as np
@@ -25,12 +23,14 @@ from npc_dask.sources.formats.images.tiff import describe_tiff
 from npc_dask.sources.views.concatenation import (
     DecodedReader,
     JoinedReader,
+    NewAxis,
     concatenate,
+    short_names,
     slab_chunks,
+    with_axis,
 )
-from npc_dask.sources.views.parts import Wrapper
 from npc_dask.sources.views.samples import named_dims
-from npc_dask.support.boxes import Box, longest_chunk
+from npc_dask.support.boxes import longest_chunk
 
 _SLAB_BYTES = 2**16
 """What is worth opening an uncompressed file for."""
@@ -102,9 +102,9 @@ def recording_of(
     """The files end to end along `dim`, with each sample's file as an annotation."""
     dims = max(images, key=lambda image: math.prod(image.shape)).dims
     axis, parts = dims.index(dim), []
-    for image, label in zip(images, _labels(locations), strict=True):
+    for image, label in zip(images, short_names(locations), strict=True):
         # A last file with one picture has no stack, and writers name a stack as they like.
-        part = _with_axis(image, axis, dim) if len(image.dims) == len(dims) - 1 else image
+        part = with_axis(image, axis, dim) if len(image.dims) == len(dims) - 1 else image
         if len(part.dims) == len(dims) and dim not in part.dims:
             part = replace(part, dims=(*part.dims[:axis], dim, *part.dims[axis + 1 :]))
         coords = {**part.coords, "file": Coord((dim,), np.full(_sizes(part).get(dim, 1), label))}
@@ -125,7 +125,7 @@ def _one_a_file(images: Sequence[Source], locations: Sequence[Location], name: s
     if any(image.encoding != encoding for image in images):
         readers = [DecodedReader(r, one.encoding) for r, one in zip(readers, images, strict=True)]
         dtype, encoding = np.dtype(np.float64), Encoding()
-    parts = [_NewAxis(reader, 0) for reader in readers]
+    parts = [NewAxis(reader, 0) for reader in readers]
     return replace(
         first,
         name=name,
@@ -135,33 +135,11 @@ def _one_a_file(images: Sequence[Source], locations: Sequence[Location], name: s
         dtype=dtype,
         chunks=(1, *chunks),
         encoding=encoding,
-        coords={**first.coords, "file": Coord(("file",), _labels(locations))},
+        coords={**first.coords, "file": Coord(("file",), short_names(locations))},
         sample_dim="file",
         sample_dim_reason="one image a file",
         notes=tuple(dict.fromkeys(note for image in images for note in image.notes)),
         warnings=tuple(dict.fromkeys(text for image in images for text in image.warnings)),
-    )
-
-
-class _NewAxis(Wrapper):
-    def __init__(self, inner: Reader, axis: int) -> None:
-        super().__init__(inner)
-        self.axis = axis
-
-    def inner_box(self, box: Box) -> Box:
-        return box[: self.axis] + box[self.axis + 1 :]
-
-    def read(self, box: Box) -> np.ndarray:
-        return np.expand_dims(self.inner.read(self.inner_box(box)), self.axis)
-
-
-def _with_axis(image: Source, axis: int, dim: str) -> Source:
-    return replace(
-        image,
-        data=_NewAxis(cast(Reader, image.data), axis),
-        dims=(*image.dims[:axis], dim, *image.dims[axis:]),
-        shape=(*image.shape[:axis], 1, *image.shape[axis:]),
-        chunks=image.chunks and (*image.chunks[:axis], 1, *image.chunks[axis:]),
     )
 
 
@@ -185,11 +163,3 @@ def _describe(location: Location, request: Request) -> Source:
     if location.name.lower().endswith((".png", *PREVIEW_SUFFIXES)):
         return describe_picture(location, request)
     return describe_tiff(location, request, alone=True)
-
-
-def _labels(locations: Sequence[Location]) -> np.ndarray:
-    """File names, with as much of their folders as differs between them."""
-    paths = [PurePosixPath(str(location)).parts for location in locations]
-    levels = zip(*(parts[:-1] for parts in paths), strict=False)
-    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
-    return np.array(["/".join(parts[shared:]) for parts in paths])

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import errno
 import math
-import tempfile
 import threading
 import weakref
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +22,7 @@ from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.images.appearance import upright
 from npc_dask.sources.formats.images.image_files import recording_of
 from npc_dask.support.boxes import Box
+from npc_dask.support.scratch import scratch_folder, unnamed_file
 from npc_dask.support.sizes import size_text
 
 # Playlists are left out: they would have FFmpeg open other files and addresses.
@@ -51,8 +50,7 @@ class _Spool:
 
     def __init__(self, video: VideoReader) -> None:
         self.lock, self.holds = threading.Lock(), np.zeros(video.shape[0], bool)
-        Path(video.folder).mkdir(parents=True, exist_ok=True)
-        self.file = tempfile.TemporaryFile(buffering=0, dir=video.folder)  # noqa: SIM115
+        self.file = unnamed_file(video.scratch, buffering=0)
         weakref.finalize(self, self.file.close)
         self.reader = _OpenReader(
             video.location, "video", 0, video.shape, video.dtype, file=self.file
@@ -83,10 +81,6 @@ class VideoReader(FileReader):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_spool"}
 
-    @property
-    def folder(self) -> str:
-        return str(Path(self.scratch or tempfile.gettempdir()).expanduser())
-
     def read(self, box: Box) -> np.ndarray:
         try:
             with _MAKING_A_SPOOL:
@@ -101,7 +95,8 @@ class VideoReader(FileReader):
             need = size_text(math.prod(self.shape) * self.dtype.itemsize)
             raise InputError(
                 f"The frames of {self.location} need up to {need} of scratch space, and "
-                f"{self.folder} failed ({error.strerror}): give scratch= another folder."
+                f"{scratch_folder(self.scratch)} failed ({error.strerror}): give scratch= another "
+                "folder."
             ) from None
 
     @cached_property

@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -86,7 +85,6 @@ class BodyParser:
         self.label = layout.heading[1]
         self.has_comments = not all(row.is_comment for row in records.rows[1:])
         self.is_block = self.numbers[-1] - self.numbers[0] + 1 == len(self.numbers)
-        self.is_compiled = find_spec("pyarrow") is not None
 
     def parse_all(self, pieces: Iterable[bytes]) -> Iterator[tuple[bytes, Rows]]:
         """In order, with few pieces in memory at a time."""
@@ -100,7 +98,7 @@ class BodyParser:
             yield from ((piece, rows.result()) for piece, rows in waiting)
 
     def parse(self, piece: bytes) -> Rows:
-        return (self.is_compiled and self._compiled(piece)) or self._line_by_line(piece)
+        return self._compiled(piece) or self._line_by_line(piece)
 
     def _line_by_line(self, piece: bytes) -> Rows:
         lines = piece.decode().removesuffix("\n").split("\n")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
@@ -11,12 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from npc_dask.errors import InputError
 from npc_dask.sources.base import Reader, Request
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.objects import ArrayReader
 from npc_dask.support.boxes import Box
+from npc_dask.support.scratch import in_scratch, unnamed_file
 
 _FLOAT = np.dtype(np.float64)
 _MOST_HELD = 2**28
@@ -38,20 +37,14 @@ class Spool:
         if self.file is None and len(self.held) + len(data) <= self.room:
             self.held += data
             return
-        try:
+        with in_scratch(self.folder):
             if self.file is None:
-                self.file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+                self.file = unnamed_file(self.folder)
                 weakref.finalize(self, self.file.close)
                 self.file.write(self.held)
                 self.held = bytearray()
             self.file.write(data)
             self.file.flush()
-        except OSError as error:
-            raise InputError(
-                f"The numbers of {self.location} cannot be kept in "
-                f"{self.folder or tempfile.gettempdir()} ({error.strerror}): give scratch= a "
-                "folder with more room."
-            ) from None
 
     def reader(self) -> Reader:
         if self.file is None:

@@ -34,15 +34,15 @@ def with_leading(column):
     return FRAME.assign(note=column).iloc[:, [9, *range(9)]].to_csv()
 
 
-@pytest.fixture(params=["by columns", "as one column", "without Arrow"])
+@pytest.fixture(params=["by columns", "as one column", "line by line"])
 def table(request, monkeypatch, tmp_path, describe):
     monkeypatch.setattr(table_pieces, "PIECE_BYTES", 3000)
     monkeypatch.setattr(table_reading, "SHORT_BYTES", 0)
     monkeypatch.setattr(table_reading, "_HEAD_LINES", 14)
     if request.param == "as one column":
         monkeypatch.setattr(table_pieces, "_MOST_COLUMNS", 1)
-    if request.param == "without Arrow":
-        monkeypatch.setattr(table_pieces, "find_spec", lambda name: None)
+    if request.param == "line by line":
+        monkeypatch.setattr(table_pieces.BodyParser, "_compiled", lambda *_: None)
 
     def open_text(content, memory=20_000):
         (tmp_path / "x.csv").write_bytes(content.encode() if isinstance(content, str) else content)
