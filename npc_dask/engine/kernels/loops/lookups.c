@@ -10,11 +10,12 @@ enum {
     GROUP = 4, /* features, of two bits each */
     PATTERNS = 1 << 2 * GROUP,
     GROUPS = 12, /* to a round, whose table stays in the first cache */
-    ROUNDS = 21, /* between additions to the matrix */
+    ROUNDS = 14, /* between additions to the matrix */
 };
 
 typedef struct {
-    int starts[GROUPS + 1];                  /* of each group's patterns */
+    int starts[GROUPS], ends[GROUPS];        /* of each group's patterns that are still needed */
+    int32_t last[GROUPS * PATTERNS];         /* the last sample to show each, latest first */
     double values[GROUPS * PATTERNS][GROUP]; /* of each pattern's features */
 } Round;
 typedef uint16_t Places[GROUPS]; /* of a sample's patterns in its round, times BAND */
@@ -27,26 +28,25 @@ AVX2 static void encode(Panel z, const double (*levels)[4], Size first, Round *r
     int count = 0;
     for (int g = 0; g < GROUPS; g++, first += GROUP) {
         Size features = MIN(GROUP, z.width - first);
-        uint8_t occurs[PATTERNS] = {0};
         uint16_t place[PATTERNS];
+        memset(place, 0xFF, sizeof place);
         memset(codes, 0, z.n);
         for (Size f = 0; f < features; f++) {
             const int16_t *from = (const int16_t *)z.values + (first + f) * z.column_step;
             for (Size s = 0; s < z.n; s++) codes[s] |= (from[s] & 3) << 2 * f;
         }
-        for (Size s = 0; s < z.n; s++) occurs[codes[s]] = 1;
         round->starts[g] = count;
-        uint8_t found[PATTERNS + 1];
-        int kinds = 0;
-        for (int code = 0; code < PATTERNS; code++) found[kinds] = code, kinds += occurs[code];
-        for (int kind = 0; kind < kinds; kind++, count++) {
-            place[found[kind]] = count * BAND;
-            for (int f = 0; f < GROUP; f++)
-                round->values[count][f] = f < features ? levels[first + f][found[kind] >> 2 * f & 3] : 0;
+        for (Size s = z.n - 1; s >= 0; s--) {
+            int code = codes[s];
+            if (place[code] == UINT16_MAX) {
+                for (int f = 0; f < GROUP; f++)
+                    round->values[count][f] = f < features ? levels[first + f][code >> 2 * f & 3] : 0;
+                round->last[count] = s, place[code] = count++ * BAND;
+            }
+            places[s][g] = place[code];
         }
-        for (Size s = 0; s < z.n; s++) places[s][g] = place[codes[s]];
+        round->ends[g] = count;
     }
-    round->starts[GROUPS] = count;
 }
 
 /* The values of a group's features in the band of samples at `column`. */
@@ -61,19 +61,22 @@ AVX2 INLINE void band_of(const Round *round, const Places *places, int group, Si
     }
 }
 
-/* Add a round's products of the band of samples at `column` with it and all later samples. */
+/* Add a round's products of the band at `column` with it and all later samples. Bands come in order. */
 #define ADD_ROUND(NAME, TARGET, LANES)                                                            \
-    TARGET static void NAME(const Round *round, const Places *places, Size column, Size n,        \
+    TARGET static void NAME(Round *round, const Places *places, Size column, Size n,              \
                             double *restrict table, double *restrict sums)                        \
     {                                                                                             \
         typedef double Vector __attribute__((vector_size(8 * LANES), may_alias));                 \
         enum { PARTS = BAND / LANES };                                                            \
+        double own[GROUPS][GROUP][BAND] __attribute__((aligned(64)));                             \
+        for (int g = 0; g < GROUPS; g++) band_of(round, places, g, column, n, own[g]);            \
         for (int g = 0; g < GROUPS; g++) {                                                        \
-            double own[GROUP][BAND] __attribute__((aligned(64)));                                 \
-            band_of(round, places, g, column, n, own);                                            \
             Vector band[GROUP][PARTS];                                                            \
-            memcpy(band, own, sizeof band);                                                       \
-            for (int p = round->starts[g], end = round->starts[g + 1]; p < end; p++)              \
+            memcpy(band, own[g], sizeof band);                                                    \
+            int end = round->ends[g];                                                             \
+            while (round->last[end - 1] < column) end--; /* patterns of earlier samples alone */  \
+            round->ends[g] = end;                                                                 \
+            for (int p = round->starts[g]; p < end; p++)                                          \
                 UNROLLED for (int part = 0; part < PARTS; part++) {                               \
                     Vector sum = band[0][part] * round->values[p][0];                             \
                     UNROLLED for (int f = 1; f < GROUP; f++) sum += band[f][part] * round->values[p][f]; \
