@@ -146,7 +146,8 @@ def _repeats(evidence: Evidence, vectors: np.ndarray, steps: int) -> np.ndarray:
         else:
             found = np.linalg.eigh(project_out(submatrix(matrix, rows), removed))[1][:, ::-1]
         held = ((found[:, :width].T @ own) ** 2).sum(axis=0)
-        worst = np.minimum(worst, held / np.maximum((own**2).sum(axis=0), 1e-9))
+        # A component that left with the other samples is not found again, whatever remains of it.
+        worst = np.minimum(worst, held / np.maximum((own**2).sum(axis=0), 1 / 3))
     return worst
 
 

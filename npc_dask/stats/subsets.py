@@ -12,4 +12,5 @@ def subsets_of(matrix: np.ndarray, rank: int) -> list[np.ndarray]:
     # Few digits, so that rounding, which differs from plan to plan, does not break ties.
     by_size = np.argsort(np.float32(sizes / sizes.max()), kind="stable")
     shuffled = by_size[np.random.default_rng(0).permutation(n)]
-    return [np.delete(np.arange(n), shuffled[:rank][fold::FOLDS]) for fold in range(FOLDS)]
+    most = rank // FOLDS + 1
+    return [np.delete(np.arange(n), shuffled[fold::FOLDS][:most]) for fold in range(FOLDS)]

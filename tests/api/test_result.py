@@ -126,17 +126,19 @@ def test_version_1_still_loads_and_nothing_is_recomputed(monkeypatch):
     np.testing.assert_allclose(np.abs(loaded.scores), np.abs(scores))
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_every_version_gives_the_recommendation_of_its_data(version):
-    loaded = load_result(STORED / f"result-v{version}.nc")
-    assert (loaded.method, loaded.recommended, loaded.interval) == ("variance", 2, (2, 2))
-    assert len(loaded.components) == 2
+def test_version_1_gets_a_recommendation_beside_what_it_stored():
+    loaded = load_result(STORED / "result-v1.nc")
+    assert (loaded.recommended, loaded.interval, len(loaded.components)) == (2, (2, 2), 2)
+    assert loaded.estimates["robust"] == 0
     assert json.loads(json.dumps(loaded.to_dict()))["interval"] == [2, 2]
 
 
-def test_version_2_holds_its_recommendation(monkeypatch):
+def test_version_2_gives_the_recommendation_that_it_stored(monkeypatch):
     """The file is the same estimate, saved by version 2."""
     monkeypatch.delattr(np.linalg, "eigh")
-    advised = load_result(STORED / "result-v2.nc").recommendation
-    assert (advised.count, advised.carriers) == (2, ((), ()))
-    assert advised.heights[0] > advised.heights[1] > 1
+    loaded = load_result(STORED / "result-v2.nc")
+    with xr.open_dataset(STORED / "result-v2.nc") as stored:
+        assert loaded.recommended == stored.attrs["recommended"]
+        assert loaded.interval == tuple(stored.attrs["interval"])
+    advised = loaded.recommendation
+    np.testing.assert_allclose(advised.heights, loaded.eigenvalues[: advised.high] / advised.edge)

@@ -50,7 +50,7 @@ class Rest(NamedTuple):
     sums: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
-def find_edge(values: np.ndarray, dimension: int, fitted: int, rest: Rest | None = None) -> Edge:
+def find_edge(values: np.ndarray, dimension: int, fitted: float, rest: Rest | None = None) -> Edge:
     """Test each eigenvalue, largest first, against a noise spectrum fitted to those below it.
 
     The noise spectrum is Marchenko–Pastur's, shifted to match three moments, and no narrower
@@ -90,9 +90,11 @@ def find_edge(values: np.ndarray, dimension: int, fitted: int, rest: Rest | None
     clear = _last(testable & (excess > CLEAR) & (gap > CLEAR_GAP))
     below = max(count - 1, 0)
     reach = edge[below] * width[below]
-    strong = int(np.count_nonzero(values[:count] - mean[below] > STRONG * reach))
-    # Many equal components among the rest would skew it, or end it far short of its edge.
+    far = max(STRONG * reach, reach + CLEAR * unit[below] * width[below])
+    strong = int(np.count_nonzero(values[:count] - mean[below] > far))
+    # Many equal components among the rest would skew or widen it, or end it short of its edge.
     is_plain = skew[-1] < 2 * MAX_EXTRA_SKEW and height[-1] > 0.75 * edge[-1]
+    is_plain &= ideal_skew[-1] < 1.25
     possible = max(count, _last(margin > POSSIBLE))
     return Edge(
         count=count,

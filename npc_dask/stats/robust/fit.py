@@ -104,7 +104,7 @@ def _even_fit(evidence: Evidence) -> RobustFit:
 
 def _first_guess(evidence: Evidence) -> int:
     dimension = max(evidence.n_samples, evidence.n_varying)
-    return find_edge(evidence.spectrum.values, dimension, 0).count
+    return min(find_edge(evidence.spectrum.values, dimension, 0).count, evidence.n_samples // 8)
 
 
 class _Settled(NamedTuple):
@@ -123,7 +123,7 @@ def _settle(data: Screened, noise: Noise, *, most_lags: int, noise_first: bool =
     many = len(data.rows) >= MANY_SAMPLES
     turns, previous = 3 + noise_first if many else 10, None
     blind = None  # The last count before the noise was taken to linger.
-    guess = data.evidence.spectrum.leading(min(_first_guess(data.evidence), 32))[1][data.rows]
+    guess = data.evidence.spectrum.leading(_first_guess(data.evidence))[1][data.rows]
     for turn in range(turns):
         white = data.whitened(noise)
         found = white.count(noise.whiten(guess.copy()))

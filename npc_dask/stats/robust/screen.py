@@ -58,12 +58,13 @@ class Screened:
         subtract_product(matrix, self.surplus, self.surplus)
         noise.whiten(noise.whiten(matrix).T)
         lost = np.linalg.qr(noise.whiten(self.lost.copy()))[0]
+        most, free = self.evidence.spectrum.rank, len(matrix) - lost.shape[1]
         return Whitened(
             project_out(matrix, lost),
             lost,
-            most=self.evidence.spectrum.rank,
+            most=most,
             n_features=self.evidence.n_varying,
-            fitted_share=noise.order + 1 if self.wide else None,
+            fitted=(len(matrix) - 1) * (noise.order + 1) if self.wide else min(most, free),
         )
 
 

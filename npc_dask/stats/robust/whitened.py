@@ -65,8 +65,8 @@ class Whitened:
     most: int
     """A bound on the rank."""
     n_features: int
-    fitted_share: int | None
-    """Noise parameters that were fitted for each sample; None for one to each eigenvalue."""
+    fitted: float
+    """How many parameters of the noise were fitted to it."""
 
     @property
     def rank(self) -> int:
@@ -105,6 +105,8 @@ class Whitened:
         for rows in subsets_of(self.matrix, len(self.matrix) - self.lost.shape[1]):
             lost = basis_of(self.lost[rows])
             part = replace(self, matrix=project_out(submatrix(self.matrix, rows), lost), lost=lost)
+            # The noise was fitted to the whole, so the part bears only its share of that.
+            part = replace(part, fitted=self.fitted * (part.rank / self.rank) ** 2)
             guess = found.vectors[rows, : found.edge.possible]
             counts.append(part.count(guess, with_vectors=False).edge.count)
             del part
@@ -115,9 +117,7 @@ class Whitened:
         return values[values > ZERO_EIGENVALUE / 10 * values.max(initial=0)]
 
     def _edge(self, values: np.ndarray, rest: Rest | None = None) -> Edge:
-        share = self.fitted_share
-        fitted = self.rank if share is None else (len(self.matrix) - 1) * share
-        return find_edge(values, self.dimension, fitted, rest)
+        return find_edge(values, self.dimension, self.fitted, rest)
 
     def _count_leading(self, guess: np.ndarray, width: int, depth: int) -> Counted:
         """The leading eigenpairs by Lanczos, and the moments of all others as traces."""
