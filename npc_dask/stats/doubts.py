@@ -67,6 +67,12 @@ class _Case:
         return self.method in SKEWNESS_TESTS
 
     @property
+    def is_defensible(self) -> bool:
+        """Whether the count lies in a range so wide that to differ within it is no fault."""
+        low, high = self.advised.low, self.advised.high
+        return low <= self.count <= high and high - low > 2
+
+    @property
     def range(self) -> str:
         return f"{self.advised.low:,} to {self.advised.high:,}"
 
@@ -92,7 +98,7 @@ def _bound(case: _Case) -> str | None:
 
 def _components_remain(case: _Case) -> str | None:
     robust, count, n = case.robust, case.count, case.evidence.n_samples
-    if count >= robust.count:
+    if count >= robust.count or case.is_defensible:
         return None
     clear = min(robust.edge.strong, robust.count) - count
     extra = clear if clear > 0 else robust.count - count
@@ -115,7 +121,7 @@ def _components_remain(case: _Case) -> str | None:
 
 def _count_too_high(case: _Case) -> str | None:
     evidence, robust = case.evidence, case.robust
-    if case.count <= robust.count:
+    if case.count <= robust.count or case.is_defensible:
         return None
     opening = f"The count of {case.count:,} may rest on"
     if found := _unequal_gaps(case):
@@ -153,7 +159,7 @@ def _unsettled(case: _Case) -> str | None:
     return (
         f"The count is not firm, and anything from {case.range} can be defended: look at the "
         "scree plot, and check that your conclusions hold at both ends."
-    )
+    ) + f" {USE_AUTO} gives {case.advised.count:,}." * (case.count != case.advised.count)
 
 
 def _repeats(case: _Case) -> str | None:

@@ -78,7 +78,7 @@ class Counter:
             exact = self.rank.exact
             bounds = [self.bound, None if exact is None else exact - 1]
             bound = min((bound for bound in bounds if bound is not None), default=None)
-            removed = self.evidence and self.evidence.removed
+            removed = None if self.evidence is None else self.evidence.removed
             self.searches[test] = Search(self.tested, self.tests[test], bound, known, removed)
         return self.searches[test]
 
@@ -119,10 +119,12 @@ class Counter:
         return [(np.asarray(product, dtype=np.float64), width) for product, width in self.prefixes]
 
 
-def counter_of(spectrum: Spectrum, gram: GramRecord | None, n_features: int | None) -> Counter:
-    """A counter for what a result holds."""
+def counter_of(
+    spectrum: Spectrum, gram: GramRecord | None, n_features: int | None, is_whole: bool
+) -> Counter:
+    """A counter for what a result holds. Scores that were cut short are not `is_whole`."""
     if gram is None:
-        return Counter(spectrum, evidence_from_scores(spectrum, n_features))
+        return Counter(spectrum, evidence_from_scores(spectrum, n_features) if is_whole else None)
     return Counter(spectrum, replace(gram.evidence, known=spectrum))
 
 

@@ -57,10 +57,8 @@ def recommend(counter: Counter) -> Recommendation:
 def recommend_stored(
     spectrum: Spectrum, gram: GramRecord | None, n_features: int | None, is_whole: bool
 ) -> Recommendation:
-    """For a result that was saved without one. Scores that were cut short are not `is_whole`."""
-    return recommend(
-        counter_of(spectrum, gram, n_features) if is_whole else Counter(spectrum, None)
-    )
+    """For a result that was saved without one."""
+    return recommend(counter_of(spectrum, gram, n_features, is_whole))
 
 
 def _range(evidence: Evidence, fit: RobustFit, others: list[int]) -> tuple[int, int, str]:

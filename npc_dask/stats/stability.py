@@ -33,7 +33,9 @@ def count_by_alpha(
     for alpha in levels:
         check_alpha(alpha)
     tests, columns = _tests(result), {}
-    counter = counter_of(result.spectrum, result.gram, result.n_features)
+    counter = counter_of(
+        result.spectrum, result.gram, result.n_features, "robust" in result.estimates
+    )
     counter.bound, counter.tests = result.max_components, tests
     for name, p_values in result.p_values.items():
         if result.is_noise_free:
