@@ -18,7 +18,7 @@ from npc_dask.engine.kernels.panels import (
     is_by_feature,
     sample_with,
 )
-from npc_dask.engine.kernels.sparse import add_sparse
+from npc_dask.engine.kernels.scattered import add_sparse
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
