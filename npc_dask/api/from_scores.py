@@ -58,7 +58,7 @@ def estimate_from_scores(
         evidence = replace(evidence, labels=np.array(label_texts(samples)))
         # A column of zeros, or a leftover of zeros, shows that nothing was cut off.
         complete = leftover is not None or spectrum.rank < values.shape[1]
-        complete |= spectrum.rank >= len(values) - 1
+        complete |= spectrum.rank >= len(values) - evidence.centered
         if not complete and ((found := check_rank(evidence)).warning or found.note):
             evidence = None
             doubts.append(
