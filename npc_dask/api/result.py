@@ -168,7 +168,8 @@ def load_result(path: PathLike, *, storage_options: Mapping[str, Any] | None = N
     if stored["recommendation"] is None:
         held = (stored[name] for name in ("spectrum", "gram", "n_features"))
         stored["recommendation"] = partial(recommend_stored, *held, "robust" in stored["estimates"])
-    return Result(**stored | {"gram": stored["gram"] and as_gram(stored["gram"])})
+    stored["gram"] = stored["gram"] and as_gram(stored["gram"])
+    return Result(**stored)
 
 
 def _plain(values: np.ndarray) -> list[float | None]:
