@@ -8,6 +8,7 @@ A round's number seeds its faults, though not the moments at which they strike. 
 
 import argparse
 import collections
+import contextlib
 import functools
 import http.server
 import io
@@ -200,6 +201,7 @@ class World:
         shutil.rmtree(checkpoint, ignore_errors=True)
         url = f"http://127.0.0.1:{server.server_port}/{name}"
         done, client, due, deadline = [], None, rng.randint(1, 12), time.monotonic() + HANG
+        parts_due = rng.choice([0, 0, 1, 3])  # so that there is often something to resume
         self.mend()
         while time.monotonic() < deadline:
             if client is None:
@@ -216,10 +218,13 @@ class World:
                 is_connected = True
             elif not client.is_alive() and not pipe.poll():
                 return name, done, "FAILED: the client ended without a word"
-            if planned and is_connected and server.gets >= due:
+            is_due = server.gets >= due and len(list(checkpoint.glob("*.npz"))) >= parts_due
+            if planned and is_connected and is_due:
                 done.append(fault := planned.pop())
-                client = self.strike(fault, client, name, rng)
+                with contextlib.suppress(ProcessLookupError):  # the client may have just finished
+                    client = self.strike(fault, client, name, rng)
                 due = server.gets + rng.randint(0, 8)
+                parts_due += rng.randint(0, 1)
                 if fault in ("kill the scheduler", "end the server"):
                     planned = []
         self.end_all()
