@@ -166,7 +166,7 @@ def load_result(path: PathLike, *, storage_options: Mapping[str, Any] | None = N
     """Read what `Result.save` or ``npc-dask estimate --output`` wrote. Nothing is estimated."""
     stored = read_result(path, storage_options)
     if stored["recommendation"] is None:
-        held = (stored[name] for name in ("spectrum", "gram", "n_features"))
+        held = stored["spectrum"], stored["gram"], stored["n_features"]
         stored["recommendation"] = partial(recommend_stored, *held, "robust" in stored["estimates"])
     stored["gram"] = stored["gram"] and as_gram(stored["gram"])
     return Result(**stored)
