@@ -123,7 +123,7 @@ def test_mistakes_are_found_before_the_pass_and_there_is_one_pass():
 
 def test_the_statistics_count_against_the_budget():
     with pytest.raises(NpcError, match="budget of"):
-        npc_dask.estimate(da.zeros((3000, 10_000), chunks=(3000, 100)), memory="400MB")
+        npc_dask.estimate(da.zeros((3000, 10_000), chunks=(3000, 100)), memory="250MB")
 
 
 def test_doubts_are_also_python_warnings():

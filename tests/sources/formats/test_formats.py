@@ -154,7 +154,6 @@ def test_an_option_that_does_not_apply_is_an_error(written, describe, name, opti
         ("pngs", "PIL.Image", "pillow"),
         ("x.nc", "netCDF4", "netCDF4"),
         ("x.h5", "h5py", "h5py"),
-        ("x.bed", "bed_reader", "bed-reader"),
         ("x.h5ad", "h5py", "h5py"),
     ],
 )
@@ -178,9 +177,10 @@ def test_content_outranks_a_strange_name(written, describe, contents, name):
     ("name", "content", "message"),
     [
         ("x.xyz", b"what", "not known: give one of .*NetCDF, .*Zarr"),
-        ("x.vcf.gz", gzip.compress(b"##fileformat=VCFv4.2\n"), "vcf2zarr convert"),
-        ("calls", gzip.compress(b"BCF\2\2"), "vcf2zarr convert"),
-        ("x.pgen", b"l\x1b\x10", "--make-bed"),
+        ("x.grb2", b"GRIB\0\0\0\2", "pip install cfgrib"),
+        ("granule", b"\x0e\x03\x13\x01\0", "HDF4.*h4toh5"),
+        ("x.rds", gzip.compress(b"X\n\0\0\0\3"), "write.csv"),
+        ("x.edf", b"0       \0", "mne"),
         ("x.bed", b"chr1\t10\t20\n", "regions"),
         ("x.xlsx", b"PK\3\4", "as a workbook"),
         ("x.nc.gz", gzip.compress(b"CDF\1"), "decompress"),

@@ -139,7 +139,7 @@ def test_what_does_not_fit_goes_to_a_file_without_a_name(long_table, tmp_path, d
     assert os.name == "nt" or not list(tmp_path.iterdir())
     assert_array_equal(source.data.read((slice(7, 20_000), slice(3, 9))), values[7:20_000, 3:9])
     with pytest.raises(InputError, match="give scratch="):
-        describe(path, memory=50_000_000, scratch=str(tmp_path / "absent"))
+        describe(path, memory=50_000_000, scratch=str(path / "below a file"))
 
 
 @pytest.mark.filterwarnings("ignore:Sending large graph")
