@@ -24,6 +24,8 @@ import numpy as np
 from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.route import Cuts, Route
 from npc_dask.engine.planning.schedule import sections
+from npc_dask.engine.running.identity import how_it_is_read
+from npc_dask.engine.running.stalls import say
 from npc_dask.errors import InputError
 from npc_dask.sources.stamps import Stamps
 from npc_dask.support.boxes import Box
@@ -72,7 +74,7 @@ class Checkpoint:
         self.headers: dict[int, dict[str, Any]] = {}
         self.cuts: Cuts | None = None
         self.part: _Part | None = None
-        self.unsaved, self.next_save = False, 0.0
+        self.unsaved, self.next_save, self.is_outdated = False, 0.0, False
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self.draft.touch()
@@ -85,6 +87,11 @@ class Checkpoint:
                     draft.unlink()
         for path in sorted(self.folder.glob("*-part-?.npz")):
             self._admit(path)
+        if self.is_outdated:
+            say(
+                f"Sums in the checkpoint in {self.folder} are computed again, because the data is "
+                "now read in another way, by another release or under another memory budget."
+            )
 
     def resume(self, route: Route) -> tuple[Sums, list[range]]:
         """The sum of all sound parts, and the stretches of tiles that they lack."""
@@ -162,22 +169,22 @@ class Checkpoint:
             return
         if version > FORMAT_VERSION:
             raise self._refusal("a newer release of npc-dask wrote it")
-        self._compare(header["identity"], self.identity)
-        if header["kernel"] == self.kernel and path == self._path(header["section"]):
-            self._compare(header.get("inputs", self.inputs), self.inputs)
+        is_own = header["kernel"] == self.kernel and path == self._path(header["section"])
+        changed = _differences(header["identity"], self.identity)
+        if changed and changed.keys() <= how_it_is_read(version):
+            self.is_outdated |= is_own
+            return
+        self._refuse(changed)
+        if is_own:
+            self._refuse(_differences(header.get("inputs", self.inputs), self.inputs))
             group, piece = map(tuple, header["cuts"])
             self.cuts = self.cuts or (group, piece)
             if self.cuts == (group, piece):
                 self.headers[header["section"]] = header
 
-    def _compare(self, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-        differences = [
-            f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
-            for key in {**stored, **now}
-            if stored.get(key) != now.get(key)
-        ]
+    def _refuse(self, differences: Mapping[str, str]) -> None:
         if differences:
-            raise self._refusal(", and ".join(differences[:3]))
+            raise self._refusal(", and ".join(list(differences.values())[:3]))
 
     def _load(self, section: int) -> _Part:
         if section in self.headers:
@@ -251,3 +258,11 @@ class Checkpoint:
             f"Cannot write the checkpoint in {self.folder} ({error.strerror}): give checkpoint= "
             "a writable folder with room."
         )
+
+
+def _differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        key: f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
+        for key in {**stored, **now}
+        if stored.get(key) != now.get(key)
+    }

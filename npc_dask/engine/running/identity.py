@@ -54,3 +54,12 @@ def inputs_of(preparation: Preparation) -> dict[str, str | None]:
         "the checksum of the covariates": None if removed is None else removed.round(7) + 0.0,
     }
     return {key: None if one is None else content_stamp(one) for key, one in arrays.items()}
+
+
+def how_it_is_read(format_version: int) -> set[str]:
+    """The keys that can differ although the user gave the same data and options.
+
+    Some readers size their chunks by the budget, and version 1 overlooked some kinds of gap.
+    """
+    corrected = {"the packing", "the type"} if format_version == 1 else set()
+    return {"the checksum of the chunk sizes", *corrected}

@@ -144,6 +144,24 @@ def test_version_1_resumes(tmp_path):
     assert (tmp_path / "c" / part).stat().st_mtime_ns == (STORED / part).stat().st_mtime_ns
 
 
+@pytest.mark.parametrize(
+    ("version", "key"),
+    [(1, "the packing"), (1, "the type"), (2, "the checksum of the chunk sizes")],
+)
+def test_sums_of_data_that_was_read_otherwise_are_computed_again(tmp_path, caplog, version, key):
+    shutil.copytree(STORED.with_name(f"checkpoint-v{version}"), tmp_path / "c")
+    part = tmp_path / "c" / "gram-part-0.npz"
+    with np.load(part) as file:
+        header = json.loads(file["header"].item())
+        wrong = {name: file[name] * 2 for name in header["arrays"]}
+    header["identity"][key] = "another"
+    np.savez(part, header=np.array(json.dumps(header).encode()), **wrong)
+    for is_told in (True, False):
+        caplog.clear()
+        assert_is_gram_of(npc_dask.compute_gram(SMALL, checkpoint=tmp_path / "c"), SMALL)
+        assert ("computed again" in caplog.text) == is_told
+
+
 def test_version_2_resumes_without_a_doubt(tmp_path):
     stored = STORED.with_name("checkpoint-v2")
     shutil.copytree(stored, tmp_path / "c")
