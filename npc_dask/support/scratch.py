@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from npc_dask.errors import InputError
 
@@ -23,13 +23,17 @@ def in_scratch(scratch: str | None) -> Iterator[str]:
         Path(folder).mkdir(parents=True, exist_ok=True)
         yield folder
     except OSError as error:
-        raise InputError(
-            f"Scratch space in {folder} failed ({error.strerror or error}): make room there, or "
-            "give scratch= another folder."
-        ) from None
+        raise scratch_fault(scratch, error) from None
+
+
+def scratch_fault(scratch: str | None, error: OSError) -> InputError:
+    return InputError(
+        f"Scratch space in {scratch_folder(scratch)} failed ({error.strerror or error}): make room "
+        "there, or give scratch= another folder."
+    )
 
 
 def unnamed_file(scratch: str | None, buffering: int = -1) -> BinaryIO:
     """It has no name, so the system frees it even if the process is killed."""
     with in_scratch(scratch) as folder:
-        return tempfile.TemporaryFile(buffering=buffering, dir=folder)
+        return cast(BinaryIO, tempfile.TemporaryFile(buffering=buffering, dir=folder))

@@ -5,11 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import os
-import tempfile
 import threading
 import weakref
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
@@ -17,6 +15,7 @@ import numpy as np
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import unmasked
 from npc_dask.support.boxes import Box, shape_of, within
+from npc_dask.support.scratch import scratch_fault, scratch_folder, unnamed_file
 
 
 class Column(Protocol):
@@ -55,24 +54,20 @@ class Held:
 
 
 class Stage:
-    """A scratch file in which each tile lies in one piece.
+    """A scratch file in which each tile lies in one piece."""
 
-    The file has no name, so the system frees it even if the process is killed.
-    """
-
-    def __init__(self, n: int, column: Box, tiles: list[Box], dtype: np.dtype, folder: str) -> None:
-        self.n, self.column, self.dtype, self.folder = n, column, dtype, folder
+    def __init__(
+        self, n: int, column: Box, tiles: list[Box], dtype: np.dtype, scratch: str | None
+    ) -> None:
+        self.n, self.column, self.dtype = n, column, dtype
+        self.folder = scratch_folder(scratch)
         row_bytes = [math.prod(shape_of(tile)) * dtype.itemsize for tile in tiles]
         offsets = itertools.accumulate((n * size for size in row_bytes), initial=0)
         self.places = {
             _corner(tile): (tile, offset, size)
             for tile, offset, size in zip(tiles, offsets, row_bytes, strict=False)
         }
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-            self.file = tempfile.TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
-        except OSError as error:
-            self._fail(error)
+        self.file: Any = unnamed_file(self.folder, buffering=0)
         self.close = weakref.finalize(self, self.file.close)
         self.lock = threading.Lock()
         self.written: set[int] = set()
@@ -119,13 +114,7 @@ class Stage:
                     raise OSError("the file ended early")
                 rest, offset = rest[moved:], offset + moved
         except OSError as error:
-            self._fail(error)
-
-    def _fail(self, error: OSError) -> NoReturn:
-        raise InputError(
-            f"Scratch space in {self.folder} failed ({error.strerror or error}): make room there, "
-            "or give scratch= another folder."
-        ) from None
+            raise scratch_fault(self.folder, error) from None
 
 
 def checked(block: Any, box: Box, dtype: np.dtype) -> np.ndarray:

@@ -6,7 +6,6 @@ import ctypes
 import os
 import re
 import shutil
-import tempfile
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +15,7 @@ import numpy as np
 from npc_dask.engine.planning.memory import LARGEST_KEPT
 from npc_dask.engine.planning.route import Machine
 from npc_dask.errors import InputError
+from npc_dask.support.scratch import scratch_folder
 
 SHARE_OF_AVAILABLE = 0.8
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
@@ -95,12 +95,6 @@ def _set_thresholds(trim: int, mmap: int) -> None:
     library = ctypes.CDLL(None)
     library.mallopt(M_TRIM_THRESHOLD, trim)
     library.mallopt(M_MMAP_THRESHOLD, mmap)
-
-
-def scratch_folder(scratch: str | None) -> str:
-    import dask.config
-
-    return scratch or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
 
 
 def scratch_room(scratch: str | None) -> int:

@@ -21,7 +21,7 @@ from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.planning.route import Route
 from npc_dask.engine.running.columns import Column, Stage, checked
 from npc_dask.engine.running.exchange import own_stage
-from npc_dask.engine.running.resources import reuse_freed_memory, scratch_folder
+from npc_dask.engine.running.resources import reuse_freed_memory
 from npc_dask.engine.running.stalls import step
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, with_retries
@@ -141,8 +141,8 @@ def load(job: Job, box: Box, *_gate: object) -> np.ndarray:
 
 
 def open_stage(job: Job, column: int, tiles: range, *_gate: object) -> Stage:
-    tiling, folder = job.route.tiling, scratch_folder(job.scratch)
-    stage = Stage(job.preparation.n, tiling.column(column), tiling.tiles(tiles), job.dtype, folder)
+    tiling, n = job.route.tiling, job.preparation.n
+    stage = Stage(n, tiling.column(column), tiling.tiles(tiles), job.dtype, job.scratch)
     job.control.stages.add(stage)
     return stage
 

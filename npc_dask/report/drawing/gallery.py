@@ -17,8 +17,8 @@ from npc_dask.report.annotations import SAMPLE, is_blank
 from npc_dask.report.drawing import canvas, courses, evidence, scatter
 from npc_dask.report.drawing.maps import preview
 from npc_dask.report.notebook import as_text
-from npc_dask.support.advice import spelled
 from npc_dask.stats.explaining import time_axis
+from npc_dask.support.advice import spelled
 
 if TYPE_CHECKING:
     import xarray as xr
