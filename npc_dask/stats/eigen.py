@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from npc_dask.records.tridiagonal import LARGE
-
-# Work on this many rows at a time, so that no temporary is as large as the matrix.
-BLOCK = 256
+from npc_dask.support.matrices import BLOCK
 
 
 def basis_of(columns: np.ndarray) -> np.ndarray:
@@ -29,19 +27,6 @@ def submatrix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     for start in range(0, len(rows), BLOCK):
         part[start : start + BLOCK] = matrix[rows[start : start + BLOCK]].take(rows, axis=1)
     return part
-
-
-def subtract_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for start in range(0, len(matrix) if left.size else 0, BLOCK):
-        matrix[start : start + BLOCK] -= left[start : start + BLOCK] @ right.T
-
-
-def project_out(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Remove the span of an orthonormal basis from both sides, in place."""
-    seen = matrix @ basis
-    shift = seen - basis @ (basis.T @ seen) / 2
-    subtract_product(matrix, np.hstack([basis, shift]), np.hstack([shift, basis]))
-    return matrix
 
 
 def inverse_of(matrix: np.ndarray) -> np.ndarray:

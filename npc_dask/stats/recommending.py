@@ -8,14 +8,15 @@ from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.recommendation import Recommendation
 from npc_dask.records.spectrum import Evidence, Spectrum
 from npc_dask.records.tridiagonal import LARGE
-from npc_dask.stats.eigen import basis_of, leading_pairs, project_out, submatrix
+from npc_dask.stats.eigen import basis_of, leading_pairs, leverage, submatrix
 from npc_dask.stats.methods import USUAL_ALPHA, Counter, counter_of
 from npc_dask.stats.paper.search import Search
-from npc_dask.stats.paper.skewness import dagostino
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, dagostino
 from npc_dask.stats.rank import lost_to
 from npc_dask.stats.rivals import gavish_donoho
 from npc_dask.stats.robust.fit import RobustFit, robust_fit
 from npc_dask.stats.subsets import subsets_of
+from npc_dask.support.matrices import project_out
 
 # Eigenvalues that vary about as much as their mean are no floor of noise: they just go on falling.
 STEEP = 0.9
@@ -23,6 +24,11 @@ STEEP = 0.9
 TOWERING = 30.0
 # At most this many samples "carry" a component, when they hold two thirds of it.
 FEW_CARRIERS = 4
+AT_THE_ENDS = "Some components lie at the ends of the series, where a filter makes its own."
+BASE_PERIOD = (
+    "These seem to be anomalies from a base period, whose errors pass for components in the "
+    "other samples: removing the means of the whole series, as deseasoning does, avoids that."
+)
 
 
 def recommend(counter: Counter) -> Recommendation:
@@ -34,7 +40,7 @@ def recommend(counter: Counter) -> Recommendation:
         reason = "The data have no noise, so every direction in which they vary counts."
     else:
         count, ceiling = counter.robust.count, counter.robust.ceiling
-        low, high, reason = _range(evidence, counter.robust, _without_ends(counter))
+        low, high, reason = _range(evidence, counter.robust, _where_cleaning_holds(counter))
     values, vectors = spectrum.leading(high)
     edge = _edge_between(counter.tested.values, count, ceiling)
     repeats = np.full(high, np.nan)
@@ -61,7 +67,7 @@ def recommend_stored(
     return recommend(counter_of(spectrum, gram, n_features, is_whole))
 
 
-def _range(evidence: Evidence, fit: RobustFit, others: list[int]) -> tuple[int, int, str]:
+def _range(evidence: Evidence, fit: RobustFit, others: dict[int, str]) -> tuple[int, int, str]:
     count, edge = fit.count, fit.edge
     # Fewer samples show less, so one subset that finds more than the whole did so by chance.
     counts = [count, edge.possible, *sorted(fit.recounts)[:-1], *others]
@@ -82,8 +88,8 @@ def _range(evidence: Evidence, fit: RobustFit, others: list[int]) -> tuple[int, 
             "Neighbouring samples are alike, and no gap in the spectrum parts slow components "
             "from noise that lingers, so the count depends on the samples' order."
         )
-    elif others and low == others[0] < count and not is_steep:
-        reason = "Some components lie at the ends of the series, where a filter makes its own."
+    elif low in others and low < count and not is_steep:
+        reason = others[low]
     elif is_steep or high - low > 2:
         reason = "The spectrum has no gap: components fade into the noise, so no one count is true."
     else:
@@ -101,17 +107,33 @@ def _is_steep(fit: RobustFit, rank: int) -> bool:
     return not (is_lawful or (0 < count < rank / 4 and fit.strengths[-1] > TOWERING))
 
 
-def _without_ends(counter: Counter) -> list[int]:
-    """For filtered samples, the count in the middle of the series, where the filter has settled."""
-    given = counter.given
-    if given is None or not counter.rank.filtered:
-        return []
-    middle = slice(given.n_samples // 5, -(given.n_samples // 5))
-    matrix = given.matrix[middle, middle].copy()
-    removed = basis_of(lost_to(given)[middle])
-    part = Evidence(project_out(matrix, removed), given.n_varying, centered=False, removed=removed)
-    inner = Counter(part.spectrum, part)
-    return [inner.robust.count] if inner.rank.filtered else []
+def _where_cleaning_holds(counter: Counter) -> dict[int, str]:
+    """The count among the samples in which cleaning makes no components, with its reason."""
+    given, cleaned = counter.given, counter.evidence
+    if given is None or cleaned is None:
+        return {}
+    n = given.n_samples
+    if counter.rank.filtered:
+        inner = _among(given, np.arange(n // 5, n - n // 5))
+        return {inner.robust.count: AT_THE_ENDS} if inner.rank.filtered else {}
+    if cleaned.removed is None or given.removed is not None:
+        return {}
+    # Means of a base period leave its samples short of some directions, and no other samples.
+    taken = leverage(cleaned.removed) - leverage(lost_to(given))
+    base = np.flatnonzero(taken > 0.01 * taken.max())
+    if len(base) == n or len(base) - cleaned.removed.shape[1] < MIN_SAMPLES:
+        return {}
+    if taken[base].min() < 0.2 * taken.max():
+        return {}
+    inner = _among(cleaned, base)
+    return {inner.robust.count: BASE_PERIOD} if inner.rank.exact is None else {}
+
+
+def _among(evidence: Evidence, rows: np.ndarray) -> Counter:
+    removed = basis_of(lost_to(evidence)[rows])
+    matrix = project_out(submatrix(evidence.matrix, rows), removed)
+    part = Evidence(matrix, evidence.n_varying, centered=False, removed=removed)
+    return Counter(part.spectrum, part)
 
 
 def _from_tests(spectrum: Spectrum) -> tuple[int, int, int, str]:

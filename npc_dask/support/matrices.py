@@ -3,6 +3,8 @@
 import numpy as np
 
 LOUDEST = 256
+# Work on this many rows at a time, so that no temporary is as large as the matrix.
+BLOCK = 256
 
 
 def loudest_of(*groups: np.ndarray) -> np.ndarray:
@@ -13,7 +15,7 @@ def loudest_of(*groups: np.ndarray) -> np.ndarray:
     return columns[:, order[power[order] > 0]]
 
 
-def symmetrize(matrix: np.ndarray, step: int = 256) -> np.ndarray:
+def symmetrize(matrix: np.ndarray, step: int = BLOCK) -> np.ndarray:
     """Replace a matrix with its symmetric part, in place."""
     for start in range(0, len(matrix), step):
         band, rest = slice(start, start + step), slice(start, None)
@@ -49,13 +51,20 @@ def spans(basis: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.abs(other - basis @ (basis.T @ other)).max() < 1e-8)
 
 
-def regress_out(matrix: np.ndarray, basis: np.ndarray, step: int = 256) -> np.ndarray:
+def subtract_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for start in range(0, len(matrix) if left.size else 0, BLOCK):
+        matrix[start : start + BLOCK] -= left[start : start + BLOCK] @ right.T
+
+
+def project_out(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Remove the span of an orthonormal basis from both sides, in place."""
+    seen = matrix @ basis
+    shift = seen - basis @ (basis.T @ seen) / 2
+    subtract_product(matrix, np.hstack([basis, shift]), np.hstack([shift, basis]))
+    return matrix
+
+
+def regress_out(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Turn X Xᵀ, in place, into the same product of X's residuals on an orthonormal basis."""
     # The second round removes what the first one's rounding left of a large effect.
-    for _ in range(2):
-        seen = matrix @ basis
-        shift = seen - basis @ (basis.T @ seen) / 2
-        left, right = np.hstack([basis, shift]), np.hstack([shift, basis])
-        for start in range(0, len(matrix), step):
-            matrix[start : start + step] -= left[start : start + step] @ right.T
-    return symmetrize(matrix)
+    return symmetrize(project_out(project_out(matrix, basis), basis))

@@ -111,6 +111,16 @@ def test_what_a_filter_makes_at_the_ends_widens_the_range():
     assert "ends of the series" in result.recommendation.reason
 
 
+@pytest.mark.parametrize(("n", "base"), [(120, slice(24, 84)), (240, slice(0, 72))])
+def test_what_a_base_period_makes_elsewhere_widens_the_range(n, base):
+    x = film(n)
+    monthly_means = x[base].reshape(-1, 12, x.shape[1]).mean(axis=0)
+    result = npc_dask.estimate(x - np.tile(monthly_means, (n // 12, 1)))
+    assert result.interval == (3, 14)
+    assert "base period" in result.recommendation.reason
+    assert npc_dask.estimate(result.gram, deseason=12).interval == (3, 3)
+
+
 @pytest.mark.parametrize("by_hand", [True, False])
 def test_the_tests_and_the_noise_allow_for_each_samples_leverage(by_hand):
     design = np.random.default_rng(5).standard_t(2, (80, 12))

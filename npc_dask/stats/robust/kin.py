@@ -6,7 +6,7 @@ and with them the components, are allowed for.
 
 import numpy as np
 
-from npc_dask.stats.eigen import BLOCK, subtract_product
+from npc_dask.support.matrices import BLOCK, subtract_product
 
 # A tie is this many times as strong as chance makes them, and as the sample's next strongest.
 BEYOND_CHANCE, BEYOND_NEXT = 7.0, 2.5

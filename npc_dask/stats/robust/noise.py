@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from npc_dask.stats.eigen import BLOCK
+from npc_dask.support.matrices import BLOCK
 
 MAX_LAG = 8
 # A lag enters the model when its mean partial correlation is this many standard errors from 0.

@@ -6,18 +6,12 @@ import numpy as np
 
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence
 from npc_dask.records.tridiagonal import LARGE
-from npc_dask.stats.eigen import (
-    basis_of,
-    inverse_of,
-    leverage,
-    project_out,
-    submatrix,
-    subtract_product,
-)
+from npc_dask.stats.eigen import basis_of, inverse_of, leverage, submatrix
 from npc_dask.stats.rank import lost_to
 from npc_dask.stats.robust.kin import without_kin
 from npc_dask.stats.robust.noise import Noise, product_bands
 from npc_dask.stats.robust.whitened import Whitened
+from npc_dask.support.matrices import project_out, subtract_product
 
 # Near-repeats are this much closer, in squared distance, than nearest neighbours usually are.
 NEAR = 0.2

@@ -7,15 +7,14 @@ import numpy as np
 from npc_dask.records.spectrum import ZERO_EIGENVALUE
 from npc_dask.records.tridiagonal import LARGE, Tridiagonal
 from npc_dask.stats.eigen import (
-    BLOCK,
     basis_of,
     leading_pairs,
-    project_out,
     submatrix,
     trace_of_cube,
 )
 from npc_dask.stats.robust.edge import Edge, Rest, find_edge
 from npc_dask.stats.subsets import subsets_of
+from npc_dask.support.matrices import BLOCK, project_out
 
 # Eigenpairs to follow beyond the expected count, so as to see the top of the noise.
 SPARE = 12

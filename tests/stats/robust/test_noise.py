@@ -3,9 +3,9 @@ import pytest
 from scipy.linalg import toeplitz
 
 from npc_dask.records.spectrum import Evidence
-from npc_dask.stats.eigen import BLOCK
 from npc_dask.stats.robust.noise import Noise, refit
 from npc_dask.stats.robust.screen import Screened
+from npc_dask.support.matrices import BLOCK
 
 
 def dense(noise):
