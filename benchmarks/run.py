@@ -150,14 +150,17 @@ class Bench:
 
     def cluster(self):
         """Worker processes of one thread each, beside two threads."""
-        head("data", "two threads", "one worker", "two workers", "one ÷ two", "two ÷ threads")
-        for name in ("float32", "uint8", "genotypes"):
-            threads = self.time("ours", path=self.store(name))
-            one, two = (
-                self.time("ours", like=threads, path=self.store(name), workers=k) for k in (1, 2)
-            )
-            cells = (cell(run, False) for run in (threads, one, two))
-            row(STORES[name].title, *cells, ratio(one, two), ratio(two, threads))
+        head("data", "two threads", "two workers", "workers ÷ threads")
+        with tempfile.TemporaryDirectory(dir=self.folder) as folder:
+            BUDGET_STORES[0].write(folder)
+            for title, path, scale in (
+                (STORES["float32"].title, self.store("float32"), False),
+                ("uint8, 5.2 GB", folder, False),
+                ("`.bed`, 5,000 × 40,000, scaled", f"{self.bed(5000, 40_000)}.bed", "binomial"),
+            ):
+                threads = self.time("ours", path=path, scale=scale)
+                workers = self.time("ours", like=threads, path=path, scale=scale, workers=2)
+                row(title, cell(threads, False), cell(workers, False), ratio(workers, threads))
 
     def scheduler(self):
         """What a task costs the scheduler, over 2,000 tasks."""
