@@ -67,7 +67,10 @@ table { border-collapse: collapse }
   vertical-align: top }
 .components :is(th, td):is(:first-child, :last-child) { text-align: left; overflow-wrap: anywhere }
 .components th:first-child { width: 3.4rem; white-space: nowrap }
-.components :is(th, td):last-child { width: 34%; padding-left: .9rem }
+.components thead th:not(:first-child, :last-child) { width: 3.8rem; padding-left: 0;
+  white-space: nowrap }
+.components thead tr th:nth-child(2):not(:last-child) { width: 4.3rem }
+.components :is(th, td):last-child { padding-left: .9rem }
 .components thead { font-size: .875rem }
 .beyond { color: #888 }
 summary { cursor: pointer; color: #0072b2; margin: .4rem 0 }

@@ -89,19 +89,27 @@ def _candidates(
     if when is not None:
         annotations.setdefault("trend", when.astype(float))
     for name, values in annotations.items():
-        known = values != "" if values.dtype.kind == "U" else values == values
-        known &= np.isfinite(values) if values.dtype.kind == "f" else True
-        kinds, which, sizes = np.unique(values, return_inverse=True, return_counts=True)
-        if values.dtype.kind == "U" or len(kinds) <= min(MOST_CODES, len(values) // 4):
-            # A group of one would explain any outlier.
-            known &= sizes[which] > 1
-            columns = np.zeros((len(values), len(np.unique(which[known]))))
-            columns[known] = design.indicators(which[known])
-        else:
-            columns = np.zeros((len(values), 1))
-            columns[known] = design.columns_for(values[known]) if known.any() else 0
-        if known.sum() >= columns.shape[1] + 4 and np.ptp(columns[known], axis=0).any():
-            yield name, columns, known
+        for columns, known in _readings(values):
+            if known.sum() >= columns.shape[1] + 4 and np.ptp(columns[known], axis=0).any():
+                yield name, columns, known
+
+
+def _readings(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """As groups, as a quantity, or both: many repeated numbers may be ages, or subjects."""
+    is_text = values.dtype.kind == "U"
+    known = values != "" if is_text else values == values
+    known &= np.isfinite(values) if values.dtype.kind == "f" else True
+    kinds, which, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    repeats = len(kinds) <= known.sum() // 4
+    if is_text or repeats:
+        grouped = known & (sizes[which] > 1)  # A group of one would explain any outlier.
+        columns = np.zeros((len(values), len(np.unique(which[grouped]))))
+        columns[grouped] = design.indicators(which[grouped])
+        yield columns, grouped
+    if not is_text and (len(kinds) > MOST_CODES or not repeats):
+        columns = np.zeros((len(values), 1))
+        columns[known] = design.columns_for(values[known]) if known.any() else 0
+        yield columns, known
 
 
 def _association(scores: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

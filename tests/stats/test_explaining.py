@@ -37,6 +37,14 @@ def test_groups_and_numbers_are_found_among_many_that_mean_nothing():
     assert table["variance_share"].is_monotonic_decreasing
 
 
+def test_many_repeated_numbers_may_be_groups_or_a_quantity():
+    rng = np.random.default_rng(2)
+    subject, dose = np.arange(N) // 4, rng.permutation(N) // 4
+    scores = np.column_stack([9 * rng.standard_normal(N // 4)[subject], dose / 2])
+    table = table_of(scores, subject=subject, dose=dose)
+    assert table["goes_with"].tolist() == ["subject", "dose"]
+
+
 def test_trends_and_seasons_count_as_annotations():
     steps = np.arange(N)
     scores = np.column_stack([8 * np.sin(steps * np.pi / 6), steps / 8])
