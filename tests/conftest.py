@@ -43,3 +43,8 @@ def program():
         return shutil.which(name)
 
     return find
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold the time, as gzip's do, and parallel workers must collect the same names."""
+    return argname if isinstance(val, bytes) else None
