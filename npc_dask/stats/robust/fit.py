@@ -104,7 +104,8 @@ def _even_fit(evidence: Evidence) -> RobustFit:
 
 def _first_guess(evidence: Evidence) -> int:
     dimension = max(evidence.n_samples, evidence.n_varying)
-    return min(find_edge(evidence.spectrum.values, dimension, 0).count, evidence.n_samples // 8)
+    values = evidence.spectrum.values / evidence.spectrum.values[0]  # cubes must not overflow
+    return min(find_edge(values, dimension, 0).count, evidence.n_samples // 8)
 
 
 class _Settled(NamedTuple):
