@@ -10,12 +10,14 @@ C_SOURCES = $(shell find npc_dask -name '*.[ch]')
 demo: $(DEMO_VENV)/installed
 	$(DEMO_VENV)/bin/npc-dask demo
 
+# Tests start many interpreters, which would each compile the package, and two run side by side.
 test: $(VENV)/installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
-	$(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup
+	$(VENV)/bin/python -m compileall -q npc_dask
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=2 --dist=loadgroup $(PYTEST)
 
 # The readers' tests, with every library at the lowest version that pyproject.toml allows.
 test-lowest: $(LOWEST_VENV)/installed

@@ -80,7 +80,7 @@ def test_the_accuracy_benchmark_runs(shared):
         r"^\| (.*) \|$", subprocess.check_output(command, env=settings, text=True), re.MULTILINE
     )
     table = {row.split(" | ")[0]: row.split(" | ") for row in rows}
-    assert table["real populations"][header.split(" | ").index("auto")] == "1.00"
+    assert table["pops"][header.split(" | ").index("auto")] == "1.00"
 
 
 def test_a_clone_needs_nothing_beside_it():
