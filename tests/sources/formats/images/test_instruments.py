@@ -1,6 +1,7 @@
 """NIfTI, MINC, MRC and video, against the values that their own libraries give."""
 
 import gzip
+import struct
 from pathlib import Path
 
 import av
@@ -148,13 +149,11 @@ def test_mrc_with_imods_unsigned_bytes_and_cut_short(tmp_path, describe, content
         describe(path)
 
 
-def film(path, codec, pixels, turn=0, **options):
+def film(path, codec, pixels, **options):
     ramp = np.add.outer(np.arange(32), np.arange(48))[..., None] * [1, 2, 3]
     with av.open(path, "w", container_options=options) as container:
         stream = container.add_stream(codec, rate=25, width=48, height=32, pix_fmt=pixels)
         stream.codec_context.gop_size = 7
-        if turn:
-            stream.set_display_rotation(turn)
         if codec in ("libx264", "mpeg4", "mpeg2video"):
             stream.codec_context.max_b_frames = 2
         for index in range(40):
@@ -196,7 +195,12 @@ def test_video(tmp_path, describe, contents, labels, name, codec, pixels, decode
 
 @pytest.mark.parametrize("turn", [90, 180, -90])
 def test_a_video_is_turned_as_it_says(tmp_path, describe, contents, turn):
-    path = film(tmp_path / "x.mp4", "mpeg4", "yuv420p", turn)
+    path = film(tmp_path / "x.mp4", "mpeg4", "yuv420p")
+    # Older PyAV cannot write a rotation, so it goes straight into the track header's matrix.
+    cos, sin = (round(one(np.radians(turn))) << 16 for one in (np.cos, np.sin))
+    content = bytearray(path.read_bytes())
+    struct.pack_into(">5i", content, content.rindex(b"tkhd") + 44, cos, -sin, 0, sin, cos)
+    path.write_bytes(content)
     with av.open(path) as container:
         stored = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
     assert_array_equal(contents(describe(path)), np.rot90(stored, turn // 90, (1, 2)))
