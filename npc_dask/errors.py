@@ -42,3 +42,7 @@ def require(module: str, purpose: str) -> ModuleType:
         raise NpcError(
             f"{purpose} needs {library}, which is not installed: run pip install {library}."
         ) from error
+
+
+def one_line(error: object) -> str:
+    return " ".join(str(error).split()) or type(error).__name__

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from npc_dask.clusters.cluster_file import ClusterFile
 from npc_dask.clusters.queues import STATES, JobState, call
-from npc_dask.errors import NpcError
+from npc_dask.errors import NpcError, one_line
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -201,7 +201,7 @@ class Batch:
 
 
 def start_failure(file: ClusterFile, cause: object) -> NpcError:
-    text = " ".join(str(cause).split()) or type(cause).__name__
+    text = one_line(cause)
     return NpcError(
         f"The {file.kind} cluster did not start ({text}): correct its file or its environment."
     )

@@ -16,7 +16,7 @@ from npc_dask.clusters.batch import Batch, start_failure
 from npc_dask.clusters.cluster_file import ClusterFile
 from npc_dask.clusters.watch import GONE
 from npc_dask.clusters.workers import BATCHES, Workers, check_limit
-from npc_dask.errors import InputError, NpcError, PathError, require
+from npc_dask.errors import InputError, NpcError, PathError, one_line, require
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,7 +39,7 @@ def connected(scheduler: str) -> Iterator[Client]:
         client = Client(scheduler_file=scheduler) if is_file else Client(scheduler)
     except Exception as error:
         raise InputError(
-            f"Cannot connect to the scheduler {scheduler} ({_one_line(error)}): check that it is "
+            f"Cannot connect to the scheduler {scheduler} ({one_line(error)}): check that it is "
             "running, and Dask's TLS settings if it uses TLS."
         ) from None
     with client:
@@ -98,7 +98,3 @@ def cluster_class(kind: str) -> Any:
     from distributed import LocalCluster
 
     return LocalCluster
-
-
-def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split()) or type(error).__name__

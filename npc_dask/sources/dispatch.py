@@ -21,7 +21,7 @@ from npc_dask.sources.formats.entry import Format
 from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, is_call_variable, vcf_zarr_source
 from npc_dask.sources.formats.recognition import convention_of, expand, format_of, joined_by_name
 from npc_dask.sources.views.concatenation import concatenate
-from npc_dask.support.boxes import piece_shape
+from npc_dask.support.boxes import piece_shape, whole_box
 
 _GLIMPSE = 2**17
 
@@ -69,7 +69,7 @@ def _with_codes(source: Source, request: Request) -> Source:
     is_packed = (encoding.scale, encoding.offset) != (1, 0)
     seen = np.empty(0)
     if request.missing_value and is_packed and isinstance(source.data, Reader):
-        corner = tuple(slice(0, length) for length in piece_shape(source.shape, _GLIMPSE))
+        corner = whole_box(piece_shape(source.shape, _GLIMPSE))
         seen = with_retries(source.data.read, corner)
     for code in request.missing_value:
         packed = (code - encoding.offset) / encoding.scale

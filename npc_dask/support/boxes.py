@@ -13,6 +13,22 @@ def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def whole_box(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def overlap(one: Box, other: Box) -> Box:
+    """Where they do not meet, some axis has a length of 0 or less."""
+    return tuple(
+        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True)
+    )
+
+
+def grid_shape(shape: Sequence[int], piece: Sequence[int]) -> tuple[int, ...]:
+    """How many pieces it takes to cover each axis."""
+    return tuple(-(-size // length) for size, length in zip(shape, piece, strict=True))
+
+
 def within(inner: Box, outer: Box) -> Box:
     """The inner box, measured from the outer one's corner."""
     return tuple(

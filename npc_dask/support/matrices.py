@@ -15,10 +15,10 @@ def loudest_of(*groups: np.ndarray) -> np.ndarray:
     return columns[:, order[power[order] > 0]]
 
 
-def symmetrize(matrix: np.ndarray, step: int = BLOCK) -> np.ndarray:
+def symmetrize(matrix: np.ndarray) -> np.ndarray:
     """Replace a matrix with its symmetric part, in place."""
-    for start in range(0, len(matrix), step):
-        band, rest = slice(start, start + step), slice(start, None)
+    for start in range(0, len(matrix), BLOCK):
+        band, rest = slice(start, start + BLOCK), slice(start, None)
         mean = (matrix[band, rest] + matrix[rest, band].T) / 2
         matrix[band, rest], matrix[rest, band] = mean, mean.T
     return matrix

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from npc_dask.support.boxes import Box, shape_of
+from npc_dask.support.boxes import Box, grid_shape, shape_of
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Tiling:
 
     @cached_property
     def _pieces(self) -> tuple[int, ...]:
-        return tuple(-(-size // p) for size, p in zip(self.column_shape, self.piece, strict=True))
+        return grid_shape(self.column_shape, self.piece)
 
     @property
     def n_columns(self) -> int:

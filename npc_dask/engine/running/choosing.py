@@ -26,6 +26,7 @@ from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.tasks import Job, panels
 from npc_dask.engine.running.threads import run_on_threads
 from npc_dask.errors import InputError
+from npc_dask.support.boxes import whole_box
 from npc_dask.support.progress import progress_bar
 from npc_dask.support.sizes import size_text
 from npc_dask.version import __version__
@@ -86,7 +87,7 @@ def _saved_at(passes: Passes) -> Path | None:
     """The finished choice's file in a checkpoint. Another job or other data has another name."""
     if passes.checkpoint is None or (stamps := passes.stamps()) is None:
         return None
-    stamp = stamps.of(tuple(slice(0, size) for size in passes.source.shape))
+    stamp = stamps.of(whole_box(passes.source.shape))
     job = json.dumps([__version__, passes.identity(), inputs_of(passes.preparation), stamp])
     name = f"chosen-{hashlib.blake2b(job.encode(), digest_size=8).hexdigest()}.npz"
     return None if stamps.unchecked else Path(passes.checkpoint).expanduser() / name

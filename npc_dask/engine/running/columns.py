@@ -14,7 +14,7 @@ import numpy as np
 
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import unmasked
-from npc_dask.support.boxes import Box, shape_of, within
+from npc_dask.support.boxes import Box, overlap, shape_of, within
 from npc_dask.support.scratch import scratch_fault, scratch_folder, unnamed_file
 
 
@@ -36,10 +36,7 @@ class Held:
         wanted = (slice(0, self.n), *features)
         tile = None
         for box, block in self.blocks:
-            shared = tuple(
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(box, wanted, strict=True)
-            )
+            shared = overlap(box, wanted)
             if shared == wanted:
                 return block[within(wanted, box)]
             if min(shape_of(shared)) > 0:

@@ -16,6 +16,7 @@ from npc_dask.errors import InputError, require
 from npc_dask.sources.base import Marks
 from npc_dask.sources.files.access import must_reach, open_file, reading
 from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.support.boxes import grid_shape
 
 HDF5_MAGIC = b"\x89HDF"
 LIBRARY_LOCK = threading.RLock()
@@ -166,7 +167,7 @@ def _unwritten(data: Any) -> int:
         return 0
     if data.chunks is None:
         return int(data.id.get_storage_size() == 0)
-    grid = (-(-size // step) for size, step in zip(data.shape, data.chunks, strict=True))
+    grid = grid_shape(data.shape, data.chunks)
     return max(0, math.prod(grid) - data.id.get_num_chunks())
 
 

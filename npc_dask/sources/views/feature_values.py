@@ -18,6 +18,7 @@ from npc_dask.sources.base import Coord, Reader, Source
 from npc_dask.sources.decoding import gaps_in, unpack
 from npc_dask.sources.views.axes import kind_of, kind_of_dim, same_place
 from npc_dask.sources.views.samples import Samples
+from npc_dask.support.boxes import whole_box
 from npc_dask.support.labels import label_texts, plain_labels, positions_of, same_labels
 
 _COLOURS = ("color", "colour", "rgb")
@@ -120,7 +121,7 @@ def read_whole(source: Source, samples: Samples, option: str) -> Given:
             f"The {option} {source.name} is on another grid than {stored.name}, since their "
             "affines differ: resample it to the data's, as nilearn's resample_to_img does."
         )
-    whole = tuple(slice(0, size) for size in source.shape)
+    whole = whole_box(source.shape)
     raw = source.data.read(whole) if isinstance(source.data, Reader) else source.data.compute()
     values = unpack(raw, source.encoding)
     if (gaps := gaps_in(raw, source.encoding)) is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npc_dask.sources.base import Reader, Source, with_retries
-from npc_dask.support.boxes import Box, longest_chunk
+from npc_dask.support.boxes import Box, longest_chunk, whole_box
 
 BLOCK_BYTES = 2**23
 
@@ -24,9 +24,7 @@ def as_dask(source: Source, block_bytes: int = BLOCK_BYTES) -> Source:
     limit = max(block_bytes, int(np.prod(previous)) * source.dtype.itemsize)
     chunks = da.core.normalize_chunks("auto", source.shape, limit, source.dtype, previous)
     sliceable = _Sliceable(reader, source.shape, source.dtype)
-    values = (
-        sliceable[tuple(slice(0, size) for size in source.shape)] if reader.in_memory else sliceable
-    )
+    values = sliceable[whole_box(source.shape)] if reader.in_memory else sliceable
     meta = np.empty((0,) * len(source.shape), source.dtype)
     array = da.from_array(values, chunks, name=False, fancy=False, asarray=True, meta=meta)
     return replace(source, data=array, chunks=array.chunks)

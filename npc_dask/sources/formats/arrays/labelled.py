@@ -26,7 +26,7 @@ from npc_dask.sources.formats.arrays.objects import ArrayReader, array_source
 from npc_dask.sources.views.axes import kind_of
 from npc_dask.sources.views.parts import Wrapper
 from npc_dask.sources.views.samples import named_dims
-from npc_dask.support.boxes import Box, cut, piece_shape
+from npc_dask.support.boxes import Box, cut, piece_shape, whole_box
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -232,7 +232,7 @@ def _only_flags_outside(source: Source, variable: xr.Variable) -> bool:
     if variable.chunks is not None or not isinstance(variable.data, np.ndarray):
         return False
     codes: set[float] = set()
-    for box in cut(tuple(slice(0, n) for n in source.shape), piece_shape(source.shape, 2**20)):
+    for box in cut(whole_box(source.shape), piece_shape(source.shape, 2**20)):
         values = variable.data[box]
         outside = gaps_in(values, Encoding(valid=source.encoding.valid))
         codes.update(np.unique(values[outside])[: _MOST_FLAGS + 1].tolist())

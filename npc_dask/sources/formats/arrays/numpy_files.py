@@ -20,6 +20,7 @@ from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
 from npc_dask.sources.formats.arrays.sparse import must_fit, scipy_source, sparse_source
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
+from npc_dask.support.boxes import whole_box
 
 _CHUNK_BYTES = 2**20
 
@@ -145,4 +146,4 @@ def stream_chunks(reader: RawReader) -> tuple[int, ...]:
 
 def _load(reader: RawReader) -> np.ndarray:
     _plain(reader)
-    return reader.read(tuple(slice(0, length) for length in reader.shape))
+    return reader.read(whole_box(reader.shape))

@@ -16,7 +16,7 @@ from npc_dask.errors import require
 from npc_dask.sources.base import Reader
 from npc_dask.sources.files.access import must_reach, open_file, reading
 from npc_dask.sources.files.locations import Location
-from npc_dask.support.boxes import Box, piece_shape, shape_of, within
+from npc_dask.support.boxes import Box, grid_shape, overlap, piece_shape, shape_of, within
 
 LARGE_PAGE = 2**23
 """Above so many bytes, a page is decoded by its strips or tiles."""
@@ -81,7 +81,7 @@ def page_reader(
     unit = shape[leading:]
     if model.nbytes > LARGE_PAGE and unit == model.shape:
         segment = _segment_shape(model)
-        counts = [-(-size // length) for size, length in zip(model.shaped, segment, strict=True)]
+        counts = grid_shape(model.shaped, segment)
         group = piece_shape(counts, LARGE_PAGE / 8 / (math.prod(segment) * model.dtype.itemsize))
         lengths = np.minimum(np.multiply(segment, group), model.shaped)
         unit = tuple(int(lengths[axis]) for axis in _axes_in_use(model))
@@ -132,7 +132,7 @@ def _axes_in_use(page: Any) -> list[int]:
 def _part_of(page: Any, crop: Box) -> np.ndarray:
     parts = dict(zip(_axes_in_use(page), crop, strict=True))
     box, segment = tuple(parts.get(axis, slice(0, 1)) for axis in range(5)), _segment_shape(page)
-    counts = [-(-size // length) for size, length in zip(page.shaped, segment, strict=True)]
+    counts = grid_shape(page.shaped, segment)
     spans = [range(p.start // n, -(-p.stop // n)) for p, n in zip(box, segment, strict=True)]
     values, file = np.full(shape_of(box), page.nodata, page.dtype), page.parent.filehandle
     for place in product(*spans):
@@ -143,9 +143,6 @@ def _part_of(page: Any, crop: Box) -> np.ndarray:
         packed = file.read(page.databytecounts[index])
         decoded = page.decode(packed, index, jpegtables=page.jpegtables)[0][None]
         held = tuple(slice(at * n, (at + 1) * n) for at, n in zip(place, segment, strict=True))
-        shared = tuple(
-            slice(max(a.start, b.start), min(a.stop, b.stop))
-            for a, b in zip(held, box, strict=True)
-        )
+        shared = overlap(held, box)
         values[within(shared, box)] = decoded[within(shared, held)]
     return values.reshape(shape_of(crop))

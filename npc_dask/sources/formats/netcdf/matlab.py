@@ -32,6 +32,7 @@ from npc_dask.sources.formats.arrays.sparse import must_fit, scipy_source, spars
 from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_contents
 from npc_dask.sources.views.parts import arrange
+from npc_dask.support.boxes import whole_box
 
 _KIND = "MATLAB"
 _TYPES = {
@@ -103,7 +104,7 @@ def _variable(array: Source) -> Variable:
 
     def load() -> np.ndarray:
         assert isinstance(array.data, Reader)
-        return array.data.read(tuple(slice(0, size) for size in array.shape)).reshape(shape)
+        return array.data.read(whole_box(array.shape)).reshape(shape)
 
     return Variable(axis_names(len(shape)), shape, array.dtype, {}, Lazy(load))
 

@@ -28,7 +28,7 @@ from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_contents
 from npc_dask.sources.formats.netcdf.netcdf_classic import CLASSIC_MAGIC, classic_variables
-from npc_dask.support.boxes import Box
+from npc_dask.support.boxes import Box, whole_box
 
 _KIND = "NetCDF"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -74,7 +74,7 @@ def _classic_source(location: Location, request: Request) -> Source:
     variables, readers = {}, {}
     for name, one in placed.items():
         reader = RawReader(location, _KIND, one.begin, one.shape, one.dtype, strides=one.strides)
-        values = Lazy(partial(reader.read, tuple(slice(0, length) for length in one.shape)))
+        values = Lazy(partial(reader.read, whole_box(one.shape)))
         variables[name] = _as_netcdf(Variable(one.dims, one.shape, one.dtype, one.attrs, values))
         readers[name] = reader
     chosen = choose_variable(variables, request, str(location))

@@ -14,7 +14,7 @@ from npc_dask.sources.base import Reader, Request
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.objects import ArrayReader
-from npc_dask.support.boxes import Box
+from npc_dask.support.boxes import Box, whole_box
 from npc_dask.support.scratch import in_scratch, unnamed_file
 
 _FLOAT = np.dtype(np.float64)
@@ -76,7 +76,7 @@ class SpooledArray:
         return self.reader.read(box)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self[tuple(slice(0, size) for size in self.shape)]
+        return self[whole_box(self.shape)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (np.asarray(self),)

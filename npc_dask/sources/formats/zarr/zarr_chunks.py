@@ -17,7 +17,7 @@ from zarr.codecs import ShardingCodec
 from npc_dask.errors import InputError
 from npc_dask.sources.base import NAME_ONLY, Marks
 from npc_dask.sources.formats.zarr.zarr_files import StoreFiles, requesters
-from npc_dask.support.boxes import Box
+from npc_dask.support.boxes import Box, grid_shape
 from npc_dask.support.retries import Refused
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class StoredChunks:
     def __init__(self, array: zarr.Array, files: StoreFiles) -> None:
         self.array, self.files = array, files
         self.unit = array.shards or array.chunks
-        self.grid = tuple(-(-n // step) for n, step in zip(array.shape, self.unit, strict=True))
+        self.grid = grid_shape(array.shape, self.unit)
 
     def absent(self) -> int | None:
         """A lost shard counts as one, and so does each chunk that a shard's index lacks."""

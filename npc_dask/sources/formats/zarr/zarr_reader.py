@@ -25,7 +25,7 @@ from npc_dask.sources.files.locations import ZARR_MARKS, Location, broken_link
 from npc_dask.sources.formats.zarr.zarr_chunks import StoredChunks, cells_of
 from npc_dask.sources.formats.zarr.zarr_files import RemoteStore, StoreFiles
 from npc_dask.sources.formats.zarr.zarr_local import in_event_loop, local_reader
-from npc_dask.support.boxes import Box, cut, shape_of, within
+from npc_dask.support.boxes import Box, cut, grid_shape, shape_of, within
 
 _MOST_CHUNKS_COUNTED_BY_ZARR = 20_000  # its own count takes quadratic time
 
@@ -220,7 +220,7 @@ class _ZarrStorage:
         if array.nchunks > _MOST_CHUNKS_COUNTED_BY_ZARR:
             return None
         unit = array.shards or array.chunks
-        expected = math.prod(-(-size // step) for size, step in zip(array.shape, unit, strict=True))
+        expected = math.prod(grid_shape(array.shape, unit))
         try:
             present = array.nchunks_initialized * math.prod(array.chunks) // math.prod(unit)
         except Exception:  # listing may be forbidden where reading is not
