@@ -1,9 +1,9 @@
 """How often each method finds the true count, and how often the answer shows its doubt.
 
-    python benchmarks/accuracy.py [--runs 40] [--seed 0] [scoreboard] [mixed] [noise] [real]
+    python benchmarks/accuracy.py [--runs 40] [--seed 0] [TABLE ...]
 
-Prints Markdown tables. The table `real` is made only when asked for, and needs the data sets of
-docs/data.md in the folder that NPC_DASK_DATA names.
+Prints Markdown tables. The tables `real` and `gapless` are made only when asked for, and need the
+data sets of docs/data.md in the folder that NPC_DASK_DATA names.
 """
 
 import argparse
@@ -12,20 +12,27 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import fieldboard
+import gapless
+import laterboard
 import numpy as np
 import pandas as pd
 import realboard
 import scoreboard
+import stressboard
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import npc_dask
-from npc_dask.stats.rivals import bai_ng, elbow, gavish_donoho, kritchman_nadler
+from npc_dask.stats.other_estimators import bai_ng, elbow, gavish_donoho, kritchman_nadler
 
-RIVALS = (kritchman_nadler, bai_ng, gavish_donoho, elbow)
+OTHERS = (kritchman_nadler, bai_ng, gavish_donoho, elbow)
+BOARDS = {"scoreboard": scoreboard, "field": fieldboard, "stress": stressboard, "later": laterboard}
 
 
-def draw(rng, *, m=3, n=100, d=4000, scores="normal", counts=False, gaps=0.0, repeats=0, **noise):
+def draw(
+    rng, *, m=3, n=100, d=4000, scores="normal", counts=False, missing=0.0, duplicates=0, **noise
+):
     """Data with m components, the weakest several times the detection limit, and m."""
     position = np.arange(n)
     if scores == "groups":
@@ -40,53 +47,53 @@ def draw(rng, *, m=3, n=100, d=4000, scores="normal", counts=False, gaps=0.0, re
         x = np.log1p(rng.poisson(np.exp(rng.normal(1, 1, d) + signal / 2)))
     else:
         x = signal + draw_noise(rng, n, d, **noise)
-    if gaps:
-        x[rng.random(x.shape) < rng.uniform(0, gaps, (n, 1))] = np.nan
-    return np.vstack([x, x[:repeats] + 0.1 * rng.standard_normal((repeats, d))]), m
+    if missing:
+        x[rng.random(x.shape) < rng.uniform(0, missing, (n, 1))] = np.nan
+    return np.vstack([x, x[:duplicates] + 0.1 * rng.standard_normal((duplicates, d))]), m
 
 
-def draw_noise(rng, n, d, *, samples=0.0, features=0.0, lingers=0.0, blur=0.0, tails=None):
+def draw_noise(rng, n, d, *, samples=0.0, features=0.0, autocorrelation=0.0, blur=0.0, tails=None):
     """`samples` and `features` are the standard deviations of their log noise levels."""
     noise = rng.standard_t(tails, (n, d)) if tails else rng.standard_normal((n, d))
-    noise = lfilter([1], [1, -lingers], noise, axis=0)
+    noise = lfilter([1], [1, -autocorrelation], noise, axis=0)
     if blur:
         noise = gaussian_filter1d(noise, blur, axis=1, mode="wrap")
     noise *= rng.lognormal(0, samples, (n, 1)) * rng.lognormal(0, features, d)
     return noise / noise.std()
 
 
-EVERY_FAULT = {"samples": 0.3, "features": 0.6, "lingers": 0.4, "tails": 5, "gaps": 0.3}
+EVERY_FAULT = {"samples": 0.3, "features": 0.6, "autocorrelation": 0.4, "tails": 5, "missing": 0.3}
 FAULTS = {
     "10 samples": {"n": 10, "m": 2},
-    "20 samples, uneven noise": {"n": 20, "samples": 0.3},
-    "400 samples, uneven noise": {"n": 400, "d": 2000, "samples": 0.3},
-    "very uneven noise": {"samples": 1.0},
-    "very uneven features": {"features": 1.0},
-    "noise lingers (0.6), uneven": {"lingers": 0.6, "samples": 0.3},
-    "noise lingers (0.9)": {"lingers": 0.9},
-    "noise lingers (0.5), 16 samples": {"lingers": 0.5, "n": 16},
+    "20 samples, unequal noise": {"n": 20, "samples": 0.3},
+    "400 samples, unequal noise": {"n": 400, "d": 2000, "samples": 0.3},
+    "very unequal noise": {"samples": 1.0},
+    "very unequal features": {"features": 1.0},
+    "autocorrelated (0.6), unequal": {"autocorrelation": 0.6, "samples": 0.3},
+    "autocorrelated (0.9)": {"autocorrelation": 0.9},
+    "autocorrelated (0.5), 16 samples": {"autocorrelation": 0.5, "n": 16},
     "blurred noise": {"blur": 5},
     "heavy tails": {"tails": 3},
-    "0–50% gaps": {"gaps": 0.5},
-    "near-repeats": {"repeats": 8},
+    "0–50% missing": {"missing": 0.5},
+    "near duplicates": {"duplicates": 8},
     "low counts": {"counts": True},
     "n = d": {"d": 100, "samples": 0.3},
-    "n = 2d, uneven features": {"n": 300, "d": 150, "features": 0.5},
-    "five faults and repeats": {**EVERY_FAULT, "repeats": 3},
+    "n = 2d, unequal features": {"n": 300, "d": 150, "features": 0.5},
+    "five faults and duplicates": {**EVERY_FAULT, "duplicates": 3},
 }
 SIGNALS = {
     "20 sorted groups": {"scores": "groups", "m": 19},
-    "10 sorted groups, noise lingers": {"scores": "groups", "m": 9, "lingers": 0.4},
-    "6 slow waves, noise lingers": {"scores": "waves", "m": 6, "lingers": 0.4},
-    "40 components, uneven noise": {"m": 40, "samples": 0.3},
-    "30 components, uneven features": {"m": 30, "features": 0.6},
+    "10 sorted groups, autocorrelated": {"scores": "groups", "m": 9, "autocorrelation": 0.4},
+    "6 slow waves, autocorrelated": {"scores": "waves", "m": 6, "autocorrelation": 0.4},
+    "40 components, unequal noise": {"m": 40, "samples": 0.3},
+    "30 components, unequal features": {"m": 30, "features": 0.6},
     "75 components": {"m": 75},
 }
 
 
 def generator(table, seed, index, name, run):
-    """A run's random numbers. They depend on a real scenario's name, and on another's place."""
-    key = [run, *name.encode()] if table == "real" else [index, run]
+    """A run's random numbers. They depend on a scenario's place or on its name."""
+    key = [index, run] if table in ("scoreboard", "mixed", "noise") else [run, *name.encode()]
     return np.random.default_rng([seed, *key])
 
 
@@ -95,12 +102,12 @@ def measure(table, runs, seed):
     rows = []
     for index, (name, scenario) in enumerate(scenarios_of(table).items()):
         for run in range(runs):
-            x, truth = scenario(generator(table, seed, index, name, run))
-            gram = npc_dask.compute_gram(x, sample_dim=0)
+            x, truth, *options = scenario(generator(table, seed, index, name, run))
+            gram = npc_dask.compute_gram(x, sample_dim=0, **dict(*options))
             default, auto = npc_dask.estimate(gram), npc_dask.estimate(gram, method="auto")
             counts = {"auto": auto.n_components} | default.estimates
             if table in ("scoreboard", "real"):
-                counts |= {rule.__name__: rule(gram.evidence) for rule in RIVALS}
+                counts |= {rule.__name__: rule(gram.covariance) for rule in OTHERS}
             low, high = auto.interval
             rows.append(
                 {method: count == truth for method, count in counts.items() if method != "robust"}
@@ -118,11 +125,12 @@ def show(title, runs):
     print("|---" * (len(rates.columns) + 1) + "|")
     for name, row in rates.iterrows():
         print(f"| {name} | " + " | ".join(f"{rate:.2f}" for rate in row) + " |")
-    sure = runs[runs.scenario != "time"]  # There no count can be sure.
+    sure = runs[~runs.scenario.isin(["time", *fieldboard.SLOW])]  # There no count can be sure.
     shares = {
-        "auto is right, outside time series": sure.auto,
+        "auto is right, outside smooth series": sure.auto,
         "of those, doubted": sure.doubted[sure.auto],
         "auto is wrong and not doubted": ~runs.auto & ~runs.doubted,
+        "the range holds the truth": runs["in range"],
         "the default's wrong counts that carry a warning": runs["default warned"][~runs.dagostino],
         "its right counts that do": runs["default warned"][runs.dagostino],
     }
@@ -132,8 +140,8 @@ def show(title, runs):
 
 
 def scenarios_of(table):
-    if table == "scoreboard":
-        return scoreboard.SCENARIOS
+    if table in BOARDS:
+        return BOARDS[table].SCENARIOS
     if table == "real":
         sets = realboard.load(Path(os.environ["NPC_DASK_DATA"]))
         return {" ".join(key): scenario for key, scenario in realboard.scenarios(sets).items()}
@@ -144,19 +152,23 @@ def scenarios_of(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    simulated = ["scoreboard", "mixed", "noise"]
-    tables = [*simulated, "real"]
+    simulated = [*BOARDS, "mixed", "noise"]
+    tables = [*simulated, "real", "gapless"]
     parser.add_argument("tables", nargs="*", default=simulated, help=f"any of {', '.join(tables)}")
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if not set(args.tables) <= set(tables):
         parser.error(f"the tables are {', '.join(tables)}")
-    if "real" in args.tables and not os.environ.get("NPC_DASK_DATA"):
-        parser.error("the table real needs data: set NPC_DASK_DATA to its folder (docs/data.md)")
+    if {"real", "gapless"} & set(args.tables) and not os.environ.get("NPC_DASK_DATA"):
+        parser.error("that table needs data: set NPC_DASK_DATA to its folder (docs/data.md)")
     warnings.simplefilter("ignore", npc_dask.NpcWarning)
     for table in args.tables:
-        show(table, measure(table, args.runs, args.seed))
+        if table == "gapless":
+            found = gapless.score(gapless.load(Path(os.environ["NPC_DASK_DATA"])), args.seed)
+            print(found.to_string(), found[["steady", "not low", "in noise"]].mean(), sep="\n")
+        else:
+            show(table, measure(table, args.runs, args.seed))
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ def dispatch(path):
 
 
 def lazy_prepared(path, scale):
-    """What a careful user of Dask would write: float64, samples together, gaps filled."""
+    """What a careful user of Dask would write: float64, samples together, missing values filled."""
     import dask.array as da
 
     stored = zarr.open_array(path, mode="r")

@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from npc_dask.engine.running.resources import parse_size
 from npc_dask.sources.base import Request
 from npc_dask.sources.dispatch import open_source
-from npc_dask.support.sizes import parse_size
 
 COMPONENTS, NOISE = 6, 40
 

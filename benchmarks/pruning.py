@@ -20,7 +20,7 @@ from bed_reader import to_bed
 import npc_dask
 from npc_dask.api.opening import open_input
 from npc_dask.api.planning import passes_over
-from npc_dask.engine.running.choosing import choose
+from npc_dask.engine.jobs.choosing import chosen
 
 FOUNDERS, BLOCK, CHROMOSOMES, SPACING = 12, 40, 22, 1000
 
@@ -66,8 +66,7 @@ def prune(prefix, window):
     """From the path to the kept set, without the Gram matrix that would follow."""
     options = {"min_maf": 0.05, "ld_prune": 0.2, "ld_window": window}
     passes = passes_over(open_input(f"{prefix}.bed", options))
-    choose(passes)
-    return int(passes.preparation.mask.sum())
+    return int(chosen(passes).preparation.mask.sum())
 
 
 def show(job, ours, theirs, more=""):

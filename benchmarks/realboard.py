@@ -7,7 +7,7 @@ detection edge: half the distance from the mean to the largest eigenvalue of the
 
 Two families are true by convention only. In "time" the features are independent, but all have
 power at the same frequencies, so no count can be sure: there the answer must show its doubt.
-In "kin" relatives do not count as components.
+In "relatives" relatives do not count as components.
 """
 
 from functools import partial
@@ -180,8 +180,8 @@ def scenarios(sets):
         ("pops CEU+TSI", "real"): partial(people, sizes={"CEU": 50, "TSI": 50}),
         ("pops three", "real"): partial(people, sizes=three),
         ("pops 80/15/5", "real"): partial(people, sizes={"CEU": 80, "YRI": 15, "CHB": 5}),
-        ("kin 3 copies", "real"): partial(people, sizes=three, copies=3),
-        ("kin 3 trios", "real"): partial(people, sizes=three, children=3),
-        ("kin family of 4", "real"): partial(people, sizes=three, siblings=2),
+        ("relatives 3 copies", "real"): partial(people, sizes=three, copies=3),
+        ("relatives 3 trios", "real"): partial(people, sizes=three, children=3),
+        ("relatives family of 4", "real"): partial(people, sizes=three, siblings=2),
     }
     return found

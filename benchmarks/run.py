@@ -57,12 +57,12 @@ class Bench:
     def commands(self):
         """Whole commands, from their start to the answer: seconds (peak memory)."""
         head("job", "npc-dask", "peer", "the peer's time", "peer ÷ npc-dask")
-        for n, d in ((1000, 300_000), (5000, 40_000), (1092, 14_079)):
+        for n, d in ((1000, 300_000), (1092, 14_079)):
             stem = self.bed(n, d)
             ours = [*tables.OURS, f"{stem}.bed", "--scale", "binomial", "--min-maf", 0.01]
             plink = ["plink2", "--bfile", stem, "--maf", 0.01, "--pca", 10, "meanimpute"]
             plink += ["--threads", len(os.sched_getaffinity(0)), "--out", stem]
-            self._compare(f"`.bed`, {n:,} × {d:,}", ours, "plink2", plink, 1 if n > 2000 else None)
+            self._compare(f"`.bed`, {n:,} × {d:,}", ours, "plink2", plink)
 
         def write(path):
             path.mkdir()
@@ -83,9 +83,9 @@ class Bench:
             [sys.executable, "-c", tables.DENSE, cells],
         )
 
-    def _compare(self, job, ours, name, peer, repeats=None):
-        rivals = (ours, peer) if shutil.which(peer[0]) else (ours,)
-        runs = [[command(*words) for words in rivals] for _ in range(repeats or self.repeats)]
+    def _compare(self, job, ours, name, peer):
+        commands = (ours, peer) if shutil.which(peer[0]) else (ours,)
+        runs = [[command(*words) for words in commands] for _ in range(self.repeats)]
         us, them, *_ = [*map(fastest, zip(*runs, strict=True)), None]
         row(job, cell(us), name, cell(them), ratio(them, us))
 
@@ -124,7 +124,7 @@ class Bench:
             with tempfile.TemporaryDirectory(dir=self.folder) as folder:
                 path = f"{folder}/x"
                 write_tiffs(store, Path(path)) if "TIFF" in store.title else store.write(path)
-                is_twice = also_lazily and store.title == "one image a chunk"
+                is_twice = also_lazily and store.title == "one image per chunk"
                 for lazy in (False, True) if is_twice else (False,):
                     run = self.time("ours", 1, path=path, memory=BUDGET, lazy=lazy)
                     plan = npc_dask.plan(lazily(path) if lazy else path, memory=BUDGET, threads=2)
@@ -184,7 +184,8 @@ def command(*words):
     done = subprocess.run(launch, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{words} failed:\n{done.stderr}")
-    return dict(zip(("seconds", "peak"), map(float, done.stdout.split()), strict=True))
+    seconds, peak = map(float, done.stdout.split())
+    return {"seconds": seconds, "peak": peak, "printed": done.stderr}
 
 
 def fastest(runs):

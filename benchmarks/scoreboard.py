@@ -37,7 +37,7 @@ def populations(rng, count, n=120, d=10_000, fst=0.05):
     return rng.binomial(2, frequency[np.arange(n) % count]).astype(np.int8), count - 1
 
 
-def uneven_noise(rng):
+def unequal_noise(rng):
     level = rng.lognormal(0, 0.15, (100, 1))
     return factors(rng, 3) + level * rng.standard_normal((100, 10_000)), 3
 
@@ -69,11 +69,11 @@ def repeated_samples(rng):
     return np.concatenate([x, x[:4]]), 3
 
 
-def uneven_features(rng):
+def unequal_features(rng):
     return factors(rng, 3) + rng.standard_normal((100, 10_000)) * rng.lognormal(0, 0.6, 10_000), 3
 
 
-def lingering_noise(rng):
+def autocorrelated_noise(rng):
     """Each frame of a film keeps part of the noise of the frame before."""
     noise = lfilter([1], [1, -0.3], rng.standard_normal((100, 10_000)), axis=0)
     return factors(rng, 3) + noise, 3
@@ -99,14 +99,14 @@ SCENARIOS = {
     "30 samples": partial(spiked, m=3, n=30),
     "2 populations": partial(populations, count=2),
     "4 populations": partial(populations, count=4),
-    "uneven noise": uneven_noise,
+    "unequal noise": unequal_noise,
     "3 noisy samples": noisy_samples,
     "smooth noise": smooth_noise,
     "log counts": log_counts,
     "faint components": faint,
     "repeated samples": repeated_samples,
-    "uneven features": uneven_features,
-    "lingering noise": lingering_noise,
+    "unequal features": unequal_features,
+    "autocorrelated noise": autocorrelated_noise,
     "n above d": more_samples_than_features,
     "60 components": many_components,
 }

@@ -22,7 +22,7 @@ TARGET = 0.6
 
 
 def cohort(n, d, related):
-    """Genotypes with 0.3% gaps. Among the `related`, 1% are copies and 2% children."""
+    """Genotypes with 0.3% missing. Among the `related`, 1% are copies and 2% children."""
     rng = np.random.default_rng(0)
     ancestral = rng.uniform(0.05, 0.95, d)
     frequency = rng.beta(ancestral * 49, (1 - ancestral) * 49, (4, d))

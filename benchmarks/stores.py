@@ -32,7 +32,7 @@ def pixels(dtype, level, spread):
 
 
 def four_populations(rng, scores, width):
-    """Common and rare variants that have drifted apart, with 0.3% gaps."""
+    """Common and rare variants that have drifted apart, with 0.3% of the calls missing."""
     shared = rng.uniform(0.005, 0.5, width)
     own = rng.beta(50 * shared, 50 * (1 - shared), (4, width)).astype(np.float32)
     frequency = own[np.arange(len(scores)) % 4]
@@ -117,7 +117,7 @@ STORES = {
 BIG = (200, 5120, 5120)
 BUDGET_STORES = [
     Store("all samples in a chunk", BIG, (200, 256, 256), "uint8", static),
-    Store("one image a chunk", BIG, (1, 5120, 5120), "uint8", static),
+    Store("one image per chunk", BIG, (1, 5120, 5120), "uint8", static),
     Store("samples split across chunks", BIG, (10, 1024, 1024), "uint8", static),
     Store("shards", BIG, (1, 256, 256), "uint8", static, shards=(20, 1024, 1024)),
     Store("chunks of 50 kB", BIG, (50, 32, 32), "uint8", static),

@@ -1,6 +1,15 @@
-"""Plots of a result. Each draws on `ax`, or on a new figure, and needs the extra "plot"."""
+"""Plots of a result. They need matplotlib.
 
-from npc_dask.report.drawing.evidence import (
+Each takes a `Result`. All but `overview` draw on the axes `ax`, or on a new figure, and return the
+axes.
+
+Examples
+--------
+>>> from npc_dask import plots
+>>> ax = plots.scree(result)
+"""
+
+from npc_dask.report.drawing.counting import (
     count_by_alpha,
     count_by_variance,
     overview,

@@ -7,15 +7,18 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import npc_dask
-from npc_dask.api.functions import MIN_SAMPLES, Test
-from npc_dask.api.reconstruction import loadings_and_levels
-from npc_dask.errors import InputError, require
+from npc_dask.api.components.reconstruction import loadings_and_levels
+from npc_dask.api.functions import MIN_SAMPLES, Method, Test
+from npc_dask.errors import InputError, require, whole_number
+from npc_dask.options import Scale
 
 require("sklearn", "AutoPCA")
 
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["AutoPCA"]
@@ -41,21 +44,30 @@ class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     loadings_ : xarray.DataArray
         `components_` in the shape of the features, with NaN where one had no value.
     scale_ : ndarray
-        What each feature is divided by: 1 unless `scale` is set.
-    n_components_, components_, explained_variance_, explained_variance_ratio_, \
-singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_names_in_
+        What each feature is divided by: 1 unless `scale` is set, or the fitted model gives an
+        outlying feature less weight.
+    n_components_, components_, explained_variance_, explained_variance_ratio_, singular_values_
         As in `sklearn.decomposition.PCA`. The signs of the components may differ.
+    noise_variance_, mean_, n_samples_, n_features_in_, feature_names_in_
+        As there too.
+
+    Examples
+    --------
+    >>> from npc_dask.sklearn import AutoPCA
+    >>> pca = AutoPCA(method="auto").fit(data)
+    >>> pca.inverse_transform(pca.transform(data[:5])).shape
+    (5, 2000)
     """
 
     def __init__(
         self,
         *,
         alpha: float = 0.1,
-        method: str | Test = "dagostino",
+        method: Method | Test = "dagostino",
         min_components: int = 1,
         max_components: int | None = None,
         center: bool = True,
-        scale: bool | str = False,
+        scale: Scale = False,
         memory: int | str | None = None,
     ) -> None:
         self.alpha = alpha
@@ -66,48 +78,98 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
         self.scale = scale
         self.memory = memory
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Count the components in one pass over X, and compute them in a second."""
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Count the components, and compute them in another pass.
+
+        Parameters
+        ----------
+        X : array_like
+            Samples first, with NaN for missing values.
+        y : object, optional
+            Unused.
+
+        Returns
+        -------
+        AutoPCA
+            Itself.
+        """
         self._check_bounds()
-        X = self._validated(X, reset=True)
-        if X.shape[0] < MIN_SAMPLES:
+        data = self._validated(X, reset=True)
+        if data.shape[0] < MIN_SAMPLES:
             raise InputError(
                 f"AutoPCA needs at least {MIN_SAMPLES} samples to count components, and got "
-                f"n_samples={X.shape[0]}: add samples, or use PCA with a fixed count."
+                f"n_samples={data.shape[0]}: add samples, or use PCA with a fixed count."
             )
         options = self.get_params(deep=False)
         del options["min_components"]
-        result = npc_dask.estimate(X, sample_dim=0, **options)
-        count, variances = max(result.n_components, self.min_components), result.explained_variance
-        if count > len(variances):
+        result = npc_dask.estimate(data, sample_dim=0, **options)
+        count, rank = max(result.n_components, self.min_components), result.spectrum.rank
+        if count > rank:
             raise InputError(
-                f"min_components is {count:,}, and the data have rank {len(variances):,}: lower it."
+                f"min_components is {count:,}, and the data have rank {rank:,}: lower it."
             )
-        loadings, levels = loadings_and_levels(X, result, count, memory=self.memory)
+        loadings, levels = loadings_and_levels(data, result, count, memory=self.memory)
         n, d = result.n_samples, math.prod(loadings.shape[1:])
         self.result_, self.loadings_ = result, loadings
         self.n_components_, self.n_samples_ = count, n
         self.components_ = np.nan_to_num(loadings.to_numpy()).reshape(count, d)
         self.mean_ = levels.ravel()  # also of constant features, which scaling leaves out
         self.scale_ = np.nan_to_num(loadings["scale"].to_numpy().ravel(), nan=1)
-        self.explained_variance_ = variances[:count]
-        self.explained_variance_ratio_ = variances[:count] / variances.sum()
-        self.singular_values_ = np.sqrt(variances[:count] * (n - 1))
-        self.noise_variance_ = variances[count:].sum() / max(min(n, d) - count, 1)
+        components = result.first_components(count)
+        n_fitted = components.n_fitted
+        unit = (result.n_features or 1) / (n_fitted - 1)
+        self.explained_variance_ = components.variances * unit
+        self.explained_variance_ratio_ = components.variances / components.total
+        self.singular_values_ = np.sqrt(self.explained_variance_ * (n_fitted - 1))
+        left = max(components.total - components.variances.sum(), 0) * unit
+        self.noise_variance_ = left / max(min(n_fitted, d) - count, 1)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
-        """Fit, and return the scores without reading X a third time."""
+    def fit_transform(self, X: ArrayLike, y: object = None) -> np.ndarray:
+        """Fit, and give the samples' scores without a further pass.
+
+        Parameters
+        ----------
+        X, y : object
+            As for `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples × components.
+        """
         return self.fit(X).result_.first_scores(self.n_components_)
 
-    def transform(self, X: Any) -> np.ndarray:
-        """The scores of any samples. A gap counts as its feature's fitted mean."""
-        check_is_fitted(self)
-        X = self._validated(X, reset=False)
-        return npc_dask.project(X, self.loadings_, sample_dim=0).to_numpy()
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """The scores of any samples.
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples × features that these scores stand for."""
+        Parameters
+        ----------
+        X : array_like
+            With the features that were fitted. A missing value counts as its feature's mean.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples × components.
+        """
+        check_is_fitted(self)
+        data = self._validated(X, reset=False)
+        return npc_dask.project(data, self.loadings_, sample_dim=0).to_numpy()
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """The data that some scores stand for.
+
+        Parameters
+        ----------
+        X : array_like
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples × features, flattened.
+        """
         check_is_fitted(self)
         scores = check_array(X, ensure_min_features=0)
         if scores.shape[1] != self.n_components_:
@@ -120,7 +182,7 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
@@ -130,9 +192,7 @@ singular_values_, noise_variance_, mean_, n_samples_, n_features_in_, feature_na
         return self.n_components_
 
     def _check_bounds(self) -> None:
-        least, most = self.min_components, self.max_components
-        if isinstance(least, bool) or not isinstance(least, Integral) or least < 0:
-            raise InputError(f"min_components is {least!r}: give a whole number of 0 or more.")
+        least, most = whole_number("min_components", self.min_components), self.max_components
         if isinstance(most, Integral) and 0 <= most < least:
             raise InputError(f"min_components is {least}, above max_components ({most}): lower it.")
 

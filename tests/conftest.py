@@ -2,6 +2,7 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -25,6 +26,13 @@ def need(available, what):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
 
 
+@pytest.fixture(autouse=True)
+def same_draws_in_any_order(request):
+    """Tests share their module's RNG, and which of them one process runs differs by the run."""
+    if generator := getattr(getattr(request.module, "RNG", None), "bit_generator", None):
+        generator.state = np.random.PCG64(list(request.node.originalname.encode())).state
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data sets: the one that NPC_DASK_DATA names, else beside the checkout."""
@@ -43,6 +51,15 @@ def program():
         return shutil.which(name)
 
     return find
+
+
+@pytest.fixture(scope="module")
+def two_workers():
+    from distributed import Client
+
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(**cluster, host="127.0.0.1", set_as_default=False, silence_logs=50) as client:
+        yield client
 
 
 def pytest_make_parametrize_id(val, argname):

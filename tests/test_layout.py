@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+from npc_dask.options import deciding, declared
+from npc_dask.records.settings import Settings
 from tests.processes import ROOT
 
 PACKAGE = ROOT / "npc_dask"
@@ -19,3 +21,7 @@ def test_only_families_of_formats_share_file_names():
     kinds = {(path.name, formats if formats in path.parents else path.parent) for path in FILES}
     names = Counter(name for name, _ in kinds if name != "__init__.py")
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_settings_hold_every_option_that_decides_the_data():
+    assert Settings().by_name() == {name: declared()[name].default for name in deciding()}

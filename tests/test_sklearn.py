@@ -56,7 +56,7 @@ def test_all_components_give_the_data_back(images, options):
 
 
 def test_in_a_pipeline_with_tables(golub):
-    diagnosis = golub.index.str[:3]
+    diagnosis = list(golub.index.str[:3])
     pipeline = make_pipeline(AutoPCA(), LogisticRegression()).set_output(transform="pandas")
     assert cross_val_score(pipeline, golub, diagnosis, cv=3, error_score="raise").mean() > 0.85
     scores = pipeline.fit(golub, diagnosis)[0].transform(golub)

@@ -2,38 +2,37 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+
+from distributed import Client
 
 from npc_dask.clusters.cluster_file import read_cluster_file
 from npc_dask.clusters.deploy import connected, started
 from npc_dask.errors import InputError
 
+_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "bokeh")
 
-class Connection:
-    """Its settings are checked at once, and the workers sought only when they are needed."""
 
-    def __init__(self, scheduler: str | None, cluster: str | None) -> None:
-        if scheduler and cluster:
-            raise InputError("--scheduler and --cluster are two ways to get workers: give one.")
-        self.target = read_cluster_file(cluster) if cluster else str(scheduler)
+def connection(
+    scheduler: str | None, cluster: str | None, say: Callable[[str], None]
+) -> AbstractContextManager[Client]:
+    """Its settings are checked at once, and the workers sought only when it is entered."""
+    if scheduler and cluster:
+        raise InputError("--scheduler and --cluster are two ways to get workers: give one.")
+    return _quiet(
+        started(read_cluster_file(cluster), say) if cluster else connected(str(scheduler))
+    )
 
-    @contextmanager
-    def client(self, say: Callable[[str], None]) -> Iterator[Any]:
-        import distributed  # noqa: F401 - it sets its loggers' levels as it loads
 
-        with ExitStack() as cleanup:
-            # Every failure that matters reaches us as an exception, and gets one sentence.
-            for name in (
-                "distributed",
-                "distributed.client",
-                "tornado",
-                "tornado.application",
-                "bokeh",
-            ):
-                logger = logging.getLogger(name)
-                cleanup.callback(logger.setLevel, logger.level)
-                logger.setLevel(logging.CRITICAL)
-            target = self.target
-            client = connected(target) if isinstance(target, str) else started(target, say)
-            yield cleanup.enter_context(client)
+@contextmanager
+def _quiet(connecting: AbstractContextManager[Client]) -> Iterator[Client]:
+    """Every failure that matters reaches us as an exception, and gets one sentence."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL)
+        with connecting as client:
+            yield client
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

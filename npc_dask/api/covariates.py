@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+import glob
 import os
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.report.annotations import (
-    distinct_names,
-    is_blank,
-    join_quietly,
-    names_samples,
-    plain_values,
-)
-from npc_dask.sources.side_inputs import read_annotations
-from npc_dask.support.labels import label_texts
+from npc_dask.records.provenance import LOG_TOTAL
+from npc_dask.records.timeline import Timeline
+from npc_dask.report.annotations import distinct_names, join_quietly, names_samples, plain_values
+from npc_dask.sources.covariate_values import Remarks, as_meant, complete, identifies, retyped
+from npc_dask.sources.side_inputs import is_file, read_annotations, read_covariates
+from npc_dask.support.labels import label_texts, natural_order, same_labels
+from npc_dask.support.outputs import PathLike
 from npc_dask.support.urls import shown
 
-_NUMBER = re.compile(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,81 +32,95 @@ class Roster:
 
     labels: np.ndarray
     annotations: Mapping[str, np.ndarray]
+    timeline: Timeline
+    steps: np.ndarray | None
+    """Where each stood in its series, before any was left out. None if that is not known."""
     positions: np.ndarray | None
-    """Where they stood among all `n_stored` samples of the input, if that is known."""
-    n_stored: int | None = None
+    """Where each stood among all `n_stored` samples of the input, likewise."""
+    n_stored: int
     order: np.ndarray | None = None
     """The order that the user asked for, if it is another."""
-    calendar: str | None = None
-    table: Any = None
+    table: PathLike | None = None
     """The file of further annotations that the command was given."""
+    awaits_totals: bool = False
+    """Whether a pass is still to find `log_total`."""
 
-    def known_positions(self, option: str) -> np.ndarray:
-        if self.positions is None:
+    def known_steps(self, option: str) -> np.ndarray:
+        if self.steps is None:
             raise InputError(
                 f"This Gram matrix is of chosen samples, whose places {option}= needs and it does "
                 "not hold: give the data instead."
             )
-        return self.positions
+        return self.steps
 
 
-def covariates_of(given: Any, roster: Roster, notes: list[str]) -> dict[str, np.ndarray]:
-    """Each covariate by its name, complete for every sample."""
-    items = [given] if isinstance(given, str | os.PathLike) else given
-    if isinstance(items, list | tuple) and _are_names(items, len(roster.labels)):
-        parts = [_named(item, roster, notes) for item in items]
-    else:
-        is_bare = isinstance(given, np.ndarray | list | tuple | range)
-        parts = [_from_table(_as_frame(given), roster, notes, is_bare)]
-    names = distinct_names(name for part in parts for name in part)
-    found = dict(zip(names, (values for part in parts for values in part.values()), strict=True))
-    if not found:
-        raise InputError("covariates= holds no covariate: give a column besides the labels.")
-    for name, values in found.items():
-        lacking = ~np.isfinite(values) if values.dtype.kind == "f" else is_blank(values)
-        if lacking.any():
-            raise InputError(
-                f"The covariate {name!r} has no value for sample "
-                f"{listing(np.array(label_texts(roster.labels))[lacking], 4)}: fill it in, or "
-                "choose the other samples with samples=."
-            )
-    return found
+@dataclass(frozen=True)
+class _Table:
+    frame: pd.DataFrame
+    origin: Literal["file", "object", "array"]
+    """An array has no labels, even if one of its columns counts the samples."""
 
 
-def _are_names(items: list[Any] | tuple[Any, ...], n: int) -> bool:
-    """A list of text as long as the samples, with repeats, is one covariate's values instead."""
-    is_text = all(isinstance(item, str | os.PathLike) for item in items)
-    return is_text and not (len(items) >= n and len(set(items)) < len(items))
-
-
-def _named(name: Any, roster: Roster, notes: list[str]) -> dict[str, np.ndarray]:
+def covariates_of(given: object, roster: Roster, remarks: Remarks) -> tuple[Columns, bool]:
+    """Each covariate by its name, and whether `log_total` is to join them once it is known."""
     known = dict(roster.annotations)
     if roster.table is not None:
         known = join_quietly(roster.labels, known, read_annotations(roster.table))[0]
-    if name in known:
-        return {name: known[name]}
-    if "://" in str(name) or os.path.exists(name):  # noqa: PTH110 - it never raises
-        return _from_table(_with_numbers(read_annotations(name), roster), roster, notes)
-    others = f", or choose among {listing(known, 20)}" if known else ""
-    raise InputError(
-        f"The covariate {shown(os.fspath(name))!r} is neither an annotation of the samples "
-        f"nor a file: give a table with a row for each sample{others}."
-    )
+    parts: list[Columns | _Table] = []
+    awaits_totals = False
+    for item in _items(given, len(roster.labels)):
+        if not isinstance(item, str | os.PathLike):
+            is_bare = isinstance(item, np.ndarray | list | tuple | range)
+            parts.append(_Table(_as_frame(item), "array" if is_bare else "object"))
+        elif isinstance(item, str) and item in known:
+            parts.append({item: as_meant(item, known[item], remarks)})
+        elif item == LOG_TOTAL and roster.awaits_totals:
+            awaits_totals = True
+        else:
+            parts += _in_files(item, roster, known)
+    columns = [
+        pair
+        for part in _with_pieces_stacked(parts, roster, remarks)
+        for pair in (part if isinstance(part, dict) else _columns(part, roster, remarks)).items()
+    ]
+    if not columns and not awaits_totals:
+        raise InputError("covariates= holds no covariate: give a column besides the labels.")
+    is_first = np.zeros(len(roster.labels), bool) if roster.steps is None else roster.steps == 0
+    named = zip(distinct_names(name for name, _ in columns), columns, strict=True)
+    found = {
+        name: complete(name, one, roster.labels, is_first, remarks) for name, (_, one) in named
+    }
+    return found, awaits_totals
 
 
-def _with_numbers(table: Any, roster: Roster) -> Any:
-    """A file's first column is kept as text, in case it holds labels. Motion parameters do not."""
-    first = table.iloc[:, :1]
-    cells = first.iloc[:, 0].astype(str)
-    is_numeric = all(_NUMBER.fullmatch(cell) or cell.lower() in ("", "na", "n/a") for cell in cells)
-    is_id = re.search(r"(\b|[_fi])id$|sample|subject", str(first.columns[0]), re.IGNORECASE)
-    if is_numeric and not is_id and not names_samples(roster.labels, first, every=True):
-        numbers = [float(cell) if _NUMBER.fullmatch(cell) else np.nan for cell in cells]
-        return table.assign(**{first.columns[0]: numbers})
-    return table
+def _items(given: object, n: int) -> Sequence[object]:
+    """A list holds names, files and tables, unless it holds a value or a row for each sample."""
+    if not isinstance(given, list | tuple):
+        return [given]
+    is_name = [isinstance(item, str | os.PathLike) for item in given]
+    if all(is_name):
+        return [given] if len(given) >= n and len(set(given)) < len(given) else given
+    has_parts = any(is_name) or all(hasattr(item, "shape") and item.shape for item in given)
+    return given if has_parts and len(given) < n else [given]
 
 
-def _as_frame(given: Any) -> Any:
+def _in_files(name: PathLike, roster: Roster, known: Columns) -> list[_Table]:
+    matches = [name] if is_file(name) else glob.glob(os.path.expanduser(name))  # noqa: PTH111, PTH207
+    if not matches:
+        cure = f"give a table with a row for each sample, or choose among {listing(known, 20)}"
+        if name == LOG_TOTAL:
+            cure = 'add normalize="total", which finds it'
+        raise InputError(
+            f"The covariate {shown(os.fspath(name))!r} is neither an annotation of the samples "
+            f"nor a file: {cure if known or name == LOG_TOTAL else cure.partition(',')[0]}."
+        )
+    is_numbering = roster.positions is not None and same_labels(roster.labels, roster.positions)
+    labels = set() if is_numbering else set(label_texts(roster.labels))
+    paths = sorted(matches, key=lambda path: natural_order(str(path)))
+    return [_Table(read_covariates(path, labels), "file") for path in paths]
+
+
+def _as_frame(given: Any) -> pd.DataFrame:
     import pandas as pd
 
     try:
@@ -123,26 +138,72 @@ def _as_frame(given: Any) -> Any:
     return table.rename(columns=lambda at: f"column {at + 1}") if is_unnamed else table
 
 
-def _from_table(
-    table: Any, roster: Roster, notes: list[str], is_bare: bool = False
-) -> dict[str, np.ndarray]:
-    """A bare array has no labels, even if one of its columns counts the samples."""
-    if not is_bare and names_samples(roster.labels, table):
-        columns = join_quietly(roster.labels, {}, table)[0]
+def _with_pieces_stacked(
+    parts: list[Columns | _Table], roster: Roster, remarks: Remarks
+) -> list[Columns | _Table]:
+    """Tables that each hold some of the samples, such as one per run, go end to end."""
+    pieces = {
+        at: part
+        for at, part in enumerate(parts)
+        if isinstance(part, _Table)
+        and len(part.frame) < roster.n_stored
+        and not names_samples(roster.labels, part.frame, every=True)
+    }
+    lengths = [len(piece.frame) for piece in pieces.values()]
+    if len(pieces) < 2 or (set(lengths) == {len(roster.labels)} and sum(lengths) % roster.n_stored):
+        return parts
+    whole = [part for at, part in enumerate(parts) if at not in pieces]
+    waiting: list[_Table] = []
+    for at, piece in pieces.items():
+        waiting.append(piece)
+        if sum(len(one.frame) for one in waiting) == roster.n_stored or at == max(pieces):
+            whole.append(_stacked(waiting, roster, remarks))
+            waiting = []
+    return whole
+
+
+def _stacked(pieces: list[_Table], roster: Roster, remarks: Remarks) -> _Table:
+    import pandas as pd
+
+    frames = [piece.frame for piece in pieces]
+    if names_samples(roster.labels, frames[0]) and pieces[0].origin != "array":
+        return replace(pieces[0], frame=pd.concat(frames))
+    lengths, series = list(map(len, frames)), roster.timeline.series
+    runs = np.bincount(series)[pd.unique(series)].tolist()
+    if len(series) == roster.n_stored and len(runs) == len(lengths) and runs != lengths:
+        raise InputError(
+            f"The tables of covariates have {listing(lengths)} rows, and the series have "
+            f"{listing(runs)} samples: give one table per series, in the same order."
+        )
+    names = list(dict.fromkeys(name for frame in frames for name in frame))
+    remarks.notes.append(f"Joined {len(frames):,} tables of covariates end to end.")
+    if partial := [name for name in names if not all(name in frame for frame in frames)]:
+        remarks.notes.append(f"Taken as 0 in the tables that lack them: {listing(partial, 3)}.")
+    filled = [frame.reindex(columns=names, fill_value=0) for frame in frames]
+    return replace(pieces[0], frame=pd.concat(filled, ignore_index=True))
+
+
+def _columns(table: _Table, roster: Roster, remarks: Remarks) -> Columns:
+    if table.origin != "array" and names_samples(roster.labels, table.frame):
+        columns = join_quietly(roster.labels, {}, table.frame)[0]
     else:
-        rows = table.iloc[_rows_in_order(table, roster)]
+        rows = table.frame.iloc[_rows_in_order(table.frame, roster)]
         columns = {str(name): plain_values(column) for name, column in rows.items()}
-        notes.append("The covariates name no samples, so they were matched row by row.")
-    identifiers = [name for name, values in columns.items() if _identifies(name, values)]
-    if identifiers:
-        notes.append(f"Taken as identifiers, not as covariates: {listing(identifiers)}.")
+        remarks.notes.append("The covariates name no samples, so they were matched row by row.")
+    for name, values in columns.items():
+        columns[name] = as_meant(
+            name, retyped(values) if table.origin == "file" else values, remarks
+        )
+    if identifiers := [name for name, values in columns.items() if identifies(name, values)]:
+        remarks.notes.append(f"Taken as identifiers, not as covariates: {listing(identifiers)}.")
     return {name: values for name, values in columns.items() if name not in identifiers}
 
 
-def _rows_in_order(table: Any, roster: Roster) -> np.ndarray:
+def _rows_in_order(table: pd.DataFrame, roster: Roster) -> np.ndarray:
     n = len(roster.labels)
-    texts = [table.index, *(column for _, column in table.items())]
-    if roster.labels.dtype.kind == "U" and any(_identifies("", plain_values(one)) for one in texts):
+    columns = [("", table.index), *table.items()]
+    texts = (as_meant(str(name), plain_values(column), Remarks()) for name, column in columns)
+    if roster.labels.dtype.kind == "U" and any(identifies("", one) for one in texts):
         raise InputError(
             "No column of the covariates holds the sample labels "
             f"({listing(roster.labels, 3)}): spell them alike, or give an array in their order."
@@ -155,9 +216,3 @@ def _rows_in_order(table: Any, roster: Roster) -> np.ndarray:
         f"The covariates have {len(table):,} rows, and there are {n:,} samples: give a row for "
         "each, or a column of the sample labels."
     )
-
-
-def _identifies(name: str, values: np.ndarray) -> bool:
-    """PLINK's family IDs, and any text that differs for every sample."""
-    is_unique = values.dtype.kind == "U" and len(set(values)) == len(values)
-    return is_unique or name.lstrip("#").upper() == "FID"

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from npc_dask.api.result import Result, announced
-from npc_dask.errors import InputError
-from npc_dask.records.gram_record import RESERVED_NAMES
+from npc_dask.errors import InputError, whole_number
+from npc_dask.records.provenance import RESERVED_NAMES, Provenance
 from npc_dask.records.result_record import LEFTOVER
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Spectrum
 from npc_dask.stats.analysis import check_sample_count, check_settings, conclude
-from npc_dask.stats.methods import Counter, evidence_from_scores
+from npc_dask.stats.methods import Estimators, Method, covariance_from_scores
 from npc_dask.stats.paper.skewness import Test
 from npc_dask.stats.rank import check_rank
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
@@ -26,21 +25,39 @@ def estimate_from_scores(
     scores: Any,
     *,
     alpha: float = 0.1,
-    method: str | Test = "dagostino",
+    method: Method | Test = "dagostino",
     max_components: int | None = None,
     leftover: Any = None,
     n_features: int | None = None,
 ) -> Result:
-    """Count the real components from scores: samples × components, the strongest first.
+    """Count the real components from the scores of any kind of PCA, without the data.
 
-    The scores must keep their variances (no whitening). If they stop short of the last
-    component, give `leftover`, each sample's squared distance from its reconstruction; only
-    the tests apply then, so `estimates` has no "robust" and `recommended` is D'Agostino's.
+    Scores do not show single features, so "robust" may count one very noisy feature here.
 
-    `n_features` is the d of the data. It puts eigenvalues and residual lengths on the scale of
-    X Xᵀ/d, and the methods that compare eigenvalues with noise of a known size need it. The
-    tests do not, and "robust" measures the noise's dimension from the eigenvalues. Scores do not
-    show single features, so here "robust" may count one very noisy feature as a component.
+    Parameters
+    ----------
+    scores : array, DataFrame or DataArray
+        Samples × components, the strongest first. They must keep their variances (no whitening).
+    alpha, method, max_components
+        As in `estimate`.
+    leftover : array_like, optional
+        Each sample's squared distance from its reconstruction, if the scores stop short of the
+        last component. Only the tests apply then, and the recommendation is D'Agostino's count.
+    n_features : int, optional
+        The d of the data. It puts eigenvalues and residual lengths on the scale of X Xᵀ/d. The
+        methods that compare eigenvalues with noise of a known size need it; the tests and
+        "robust" do not.
+
+    Returns
+    -------
+    Result
+        The counts and their evidence. It has no Gram matrix.
+
+    Examples
+    --------
+    >>> u, s, _ = np.linalg.svd(data - data.mean("sample"), full_matrices=False)
+    >>> npc_dask.estimate_from_scores(u * s).n_components
+    3
     """
     check_settings(alpha=alpha, method=method, max_components=max_components)
     values, samples, annotations = _unpack(scores)
@@ -53,28 +70,25 @@ def estimate_from_scores(
             f"n_features is {n_features:,}, fewer than the {spectrum.rank:,} components: give "
             "the number of features of the data."
         )
-    evidence, doubts = evidence_from_scores(spectrum, n_features), _doubts_about(spectrum)
-    if evidence is not None:
-        evidence = replace(evidence, labels=np.array(label_texts(samples)))
+    covariance, warnings = covariance_from_scores(spectrum, n_features), _warnings_about(spectrum)
+    if covariance is not None:
+        covariance = replace(covariance, labels=np.array(label_texts(samples)))
         # A column of zeros, or a leftover of zeros, shows that nothing was cut off.
         complete = leftover is not None or spectrum.rank < values.shape[1]
-        complete |= spectrum.rank >= len(values) - evidence.centered
-        if not complete and ((found := check_rank(evidence)).warning or found.note):
-            evidence = None
-            doubts.append(
+        complete |= spectrum.rank >= len(values) - covariance.centered
+        if not complete and ((found := check_rank(covariance)).warning or found.note):
+            covariance = None
+            warnings.append(
                 f"These {spectrum.rank:,} components of {len(values):,} samples seem to be cut "
                 "short, so the residual lengths lack the noise and the count is unreliable: give "
                 "all the components or leftover=, or n_features= if the data had no more."
             )
     result = conclude(
-        Counter(spectrum, evidence, max_components),
+        Estimators(spectrum, covariance, max_components),
         method,
         alpha,
-        doubts,
-        gram=None,
-        samples=samples,
-        annotations=annotations,
-        n_features=None if n_features is None else divisor,
+        warnings,
+        Provenance.of_scores(samples, annotations, None if n_features is None else divisor),
     )
     return announced(result)
 
@@ -105,7 +119,7 @@ def _unpack(scores: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]
     return values, np.arange(len(values)) if labels is None else plain_labels(labels), annotations
 
 
-def _numbers(given: Any, what: str) -> np.ndarray:
+def _numbers(given: object, what: str) -> np.ndarray:
     try:
         array = np.ma.asarray(given) if np.ma.isMaskedArray(given) else np.asarray(given)
         if array.dtype.kind not in "biufO":
@@ -118,12 +132,12 @@ def _numbers(given: Any, what: str) -> np.ndarray:
     return values
 
 
-def _check_n_features(n_features: Any, method: str | Test) -> None:
+def _check_n_features(n_features: int | None, method: str | Test) -> None:
     if n_features is None:
         if method in ("kritchman_nadler", "passemier_yao", "bai_ng", "gavish_donoho"):
             raise InputError(f"The method {method!r} needs the data's width: give n_features=.")
-    elif isinstance(n_features, bool) or not isinstance(n_features, Integral) or n_features < 1:
-        raise InputError(f"n_features is {n_features!r}: give a whole number of 1 or more.")
+    else:
+        whole_number("n_features", n_features, 1)
 
 
 def _leftover(given: Any, samples: np.ndarray) -> np.ndarray:
@@ -151,7 +165,7 @@ def _spectrum(scores: np.ndarray, divisor: int, leftover: np.ndarray | None) -> 
     return Spectrum(values, scores[:, kept] / np.sqrt(squares[kept]), leftover)
 
 
-def _doubts_about(spectrum: Spectrum) -> list[str]:
+def _warnings_about(spectrum: Spectrum) -> list[str]:
     values = spectrum.values
     if len(values) > 1 and np.ptp(values) <= 1e-4 * values.max():
         return [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,18 +20,67 @@ if TYPE_CHECKING:
 
 
 class Gram(GramRecord):
-    """X Xᵀ/d with its sample labels. Made by `compute_gram` or `load_gram`, never changed."""
+    """The matrix X Xᵀ/d of the prepared data, with its samples' labels. It is never changed.
 
-    def sel(self, samples: Any) -> Gram:
-        """The matrix of these samples alone (labels, or a boolean mask), centred anew.
+    `compute_gram` and `load_gram` make one. ``a + b`` or ``sum(grams)`` is the matrix of all their
+    features, with samples matched by label and each term weighted by its d.
 
-        Scales, filled gaps and the choice of features stay those of all samples; where there
+    Attributes
+    ----------
+    matrix : numpy.ndarray
+        n × n, in float64.
+    n_samples, n_features, n_constant : int
+        n; d, the features that were kept; and how many of those are constant.
+    samples : numpy.ndarray
+        The samples' labels, or their numbers from 0.
+    annotations : mapping of str to numpy.ndarray
+        Other values that the input gives for each sample, such as a diagnosis.
+    gaps : numpy.ndarray
+        How many values of each sample were missing, and filled.
+
+    Examples
+    --------
+    >>> halves = data[:, :1_000], data[:, 1_000:]
+    >>> sum(npc_dask.compute_gram(half) for half in halves).n_features
+    2000
+    """
+
+    @property
+    def loudest(self) -> np.ndarray:
+        """The columns of X with the largest sums of squares, which the recommendation needs."""
+        return self.highest_variance
+
+    def sel(self, samples: object) -> Gram:
+        """The matrix of these samples alone, centred anew.
+
+        Scales, filled values and the choice of features stay those of all samples; where there
         are any, the summary says that the matrix is approximate.
+
+        Parameters
+        ----------
+        samples : array_like
+            Labels, or a boolean mask.
+
+        Returns
+        -------
+        Gram
+            A new one; this one stays as it is.
+
+        Examples
+        --------
+        >>> gram.sel(gram.samples < 40).n_samples
+        40
         """
         return subset_of(self, positions_of(samples, self.samples))
 
-    def drop(self, samples: Any) -> Gram:
-        """The matrix without these samples: see `sel`."""
+    def drop(self, samples: object) -> Gram:
+        """The matrix without these samples. It takes and returns what `sel` does.
+
+        Examples
+        --------
+        >>> gram.drop([0, 1]).n_samples
+        58
+        """
         return subset_of(
             self, np.delete(np.arange(self.n_samples), positions_of(samples, self.samples))
         )
@@ -47,7 +96,13 @@ class Gram(GramRecord):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def to_dataset(self) -> xr.Dataset:
-        """The matrix as ``gram(sample, other_sample)``, with everything else that is stored."""
+        """An xarray Dataset of ``gram(sample, other_sample)`` and all else that `save` stores.
+
+        Examples
+        --------
+        >>> gram.to_dataset()["gram"].shape
+        (60, 60)
+        """
         return gram_dataset(self)
 
     def save(
@@ -55,9 +110,23 @@ class Gram(GramRecord):
         path: PathLike,
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, object] | None = None,
     ) -> None:
-        """Write a Zarr store (NetCDF for a name in .nc) that `load_gram` and xarray open."""
+        """Write a Zarr store, or NetCDF for a name in .nc, that `load_gram` and xarray open.
+
+        Parameters
+        ----------
+        path : path or URL
+            It appears whole or not at all.
+        overwrite : bool, default False
+            Replace what is there.
+        storage_options : mapping, optional
+            Settings for fsspec, for a URL.
+
+        Examples
+        --------
+        >>> gram.save("gram.zarr", overwrite=True)
+        """
         write_gram(self, destination(path, storage_options), overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -73,6 +142,25 @@ def as_gram(record: GramRecord) -> Gram:
     return Gram(**{field.name: getattr(record, field.name) for field in fields(record)})
 
 
-def load_gram(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Gram:
-    """Read what `Gram.save` or ``npc-dask gram`` wrote."""
+def load_gram(path: PathLike, *, storage_options: Mapping[str, object] | None = None) -> Gram:
+    """Read what `Gram.save` or ``npc-dask gram`` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : path or URL
+        The Zarr store or NetCDF file.
+    storage_options : mapping, optional
+        Settings for fsspec, for a URL.
+
+    Returns
+    -------
+    Gram
+        As it was saved.
+
+    Examples
+    --------
+    >>> gram.save("gram.zarr")
+    >>> npc_dask.load_gram("gram.zarr").n_samples
+    60
+    """
     return as_gram(read_gram(path, storage_options))

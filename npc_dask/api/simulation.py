@@ -6,19 +6,24 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
-from npc_dask.errors import InputError, listing
-from npc_dask.stored.datasets import write_dataset
+from npc_dask.errors import InputError, listing, whole_number
+from npc_dask.stored.datasets import open_dataset, write_dataset
 from npc_dask.support.outputs import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
+    from numpy.typing import DTypeLike
 
-DISTRIBUTIONS = ("normal", "t3")
+ChunkSizes = int | str | Sequence[int] | None
+Chunks = ChunkSizes | Sequence[ChunkSizes] | Mapping[str, ChunkSizes]
+
+Distribution = Literal["normal", "t3"]
+DISTRIBUTIONS = get_args(Distribution)
 FEATURE_DIMS = {1: ("feature",), 2: ("y", "x"), 3: ("z", "y", "x")}
 CHUNK_BYTES = 64 * 2**20
 
@@ -31,23 +36,50 @@ def simulate(
     s: float = 0.2,
     g: float = 1.0,
     beta: float = 0.0,
-    distribution: str = "normal",
+    distribution: Distribution = "normal",
     seed: int = 0,
-    dtype: Any = "float32",
-    chunks: Any = None,
+    dtype: DTypeLike = "float32",
+    chunks: Chunks = None,
     output: PathLike | None = None,
     overwrite: bool = False,
 ) -> xr.DataArray:
-    """A lazy array of samples × features that holds `n_components` real components.
+    """Draw data with a known number of real components, from the model of Jung, Lee & Ahn (2018).
 
-    Component i of m has variance s²(1 + g(m − i))·d and is spread over all d features. The
-    noise has mean variance 1, and its eigenvalues fall as i^−beta. Scores and noise are
-    "normal" or "t3". `n_features` may be a shape, such as (1024, 1024) for images.
+    Parameters
+    ----------
+    n_samples : int, default 100
+        n, the length of the first dimension.
+    n_features : int or tuple of int, default 10000
+        d, or a shape such as (1024, 1024) for images.
+    n_components : int, default 3
+        m, the true count. Each component is spread over all the features.
+    s, g : float
+        The strength and the eigengap: component i has variance s²(1 + g(m − i))·d.
+    beta : float, default 0
+        Below 0.5. The noise has mean variance 1, and its eigenvalues fall as i^−beta.
+    distribution : {"normal", "t3"}, default "normal"
+        Of the scores and the noise.
+    seed : int, default 0
+        It decides the values, whatever the chunks are.
+    dtype : dtype, default "float32"
+        A type of floats.
+    chunks : int, tuple or mapping, optional
+        As Dask takes them, or by dimension.
+    output : path, optional
+        A Zarr store to write. The array is then read lazily from there.
+    overwrite : bool, default False
+        Replace that store if it exists.
 
-    The seed decides the values, whatever the `chunks` (as Dask takes them, or by dimension).
-    The true count is ``attrs["n_components"]``, and the true scores are the coordinates
-    ``true_score_1``, ``true_score_2``, … With `output`, the array is written to a Zarr store
-    and read lazily from there.
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, samples × features. The true count is ``attrs["n_components"]``, and the true scores
+        are the coordinates ``true_score_1``, ``true_score_2``, …
+
+    Examples
+    --------
+    >>> npc_dask.simulate(500, (1024, 1024), n_components=5).dims
+    ('sample', 'y', 'x')
     """
     import dask.array as da
     import xarray as xr
@@ -55,13 +87,16 @@ def simulate(
 
     sizes = n_features if isinstance(n_features, tuple | list) and n_features else [n_features]
     model = Model(
-        shape=(_whole("n_samples", n_samples, 1), *(_whole("n_features", n, 1) for n in sizes)),
-        n_components=_whole("n_components", n_components, 0),
+        shape=(
+            whole_number("n_samples", n_samples, 1),
+            *(whole_number("n_features", n, 1) for n in sizes),
+        ),
+        n_components=whole_number("n_components", n_components),
         s=s,
         g=g,
         beta=beta,
         distribution=distribution,
-        seed=_whole("seed", seed, 0),
+        seed=whole_number("seed", seed),
         dtype=_float_type(dtype),
     )
     names = FEATURE_DIMS.get(len(sizes)) or [f"feature_{axis}" for axis in range(len(sizes))]
@@ -89,8 +124,7 @@ def simulate(
     if output is None:
         return array
     write_dataset(array.to_dataset(), output, overwrite=overwrite)
-    engine = "netcdf4" if str(output).lower().endswith(".nc") else "zarr"
-    return xr.open_dataarray(output, engine=engine, chunks={})
+    return open_dataset(output, chunks={})[array.name]
 
 
 @dataclass(frozen=True)
@@ -120,7 +154,7 @@ class Model:
         if not (isinstance(self.s, Real) and 0 < self.s < math.inf):
             raise InputError(f"s is {self.s!r}: give a signal strength above 0, such as 0.2.")
         if not (isinstance(self.g, Real) and 0 <= self.g < math.inf):
-            raise InputError(f"g is {self.g!r}: give a gap of 0 or more, such as 1.")
+            raise InputError(f"g is {self.g!r}: give an eigengap of 0 or more, such as 1.")
         if not (isinstance(self.beta, Real) and 0 <= self.beta < 0.5):
             raise InputError(f"beta is {self.beta!r}: give a decay of at least 0 and below 0.5.")
         if self.distribution not in DISTRIBUTIONS:
@@ -212,7 +246,7 @@ class Model:
         return pairs.reshape(-1)[:count]
 
     def _cosines(self, width: int) -> np.ndarray:
-        """One row a component: orthogonal, and of mean square 1."""
+        """One row per component: orthogonal, and of mean square 1."""
         waves = np.random.default_rng([self.seed, 2]).choice(width, self.n_components, False)
         angles = np.outer(waves + 0.5, np.arange(width) + 0.5) * (np.pi / width)
         return (math.sqrt(2) * np.cos(angles)).astype(np.float32)
@@ -235,7 +269,9 @@ class Model:
         return float(head + tail) / count
 
 
-def _chunks(model: Model, dims: tuple[str, ...], chunks: Any, *, regular: bool) -> Any:
+def _chunks(
+    model: Model, dims: tuple[str, ...], chunks: Chunks, *, regular: bool
+) -> tuple[tuple[int, ...], ...]:
     """By default all samples for a run of whole tiles, which is what the pass reads best."""
     from dask.array.core import normalize_chunks
 
@@ -263,13 +299,7 @@ def _chunks(model: Model, dims: tuple[str, ...], chunks: Any, *, regular: bool) 
     return blocks
 
 
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} is {value!r}: give a whole number of {least} or more.")
-    return int(value)
-
-
-def _float_type(dtype: Any) -> np.dtype:
+def _float_type(dtype: DTypeLike) -> np.dtype:
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

@@ -2,19 +2,17 @@
 
 import json
 import sys
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
 import npc_dask
-from npc_dask.cli.flags import Command, with_pass_flags
-from npc_dask.cli.session import Session, say, session, warn
+from npc_dask.cli.flags import Command, Ready, with_pass_flags
+from npc_dask.cli.session import answer, printing, say, session, set_stdout, warn
 from npc_dask.errors import InputError
-from npc_dask.support.outputs import PathLike, check_not_an_input, check_output, destination
-from npc_dask.support.urls import shown
+from npc_dask.options import Options
 
 app = typer.Typer(
     help="How many principal components are real? One Dask pass and a statistical test.",
@@ -25,11 +23,11 @@ app = typer.Typer(
 )
 _PROJECT_FLAGS = (
     *("variable", "sample_dim", "level", "samples", "missing_value", "storage_options"),
-    *("memory", "threads", "scratch"),
+    *("missing", "memory", "threads", "scratch"),
 )
 
 
-def _output(help: str, *names: str, metavar: str = "FILE") -> Any:
+def _output(help: str, *names: str, metavar: str = "FILE") -> object:
     return typer.Option(*names, help=help, metavar=metavar, rich_help_panel="What to write")
 
 
@@ -47,58 +45,15 @@ Components = Annotated[int, typer.Option("--n-components", "-m", help="The true 
 SampleCount = Annotated[int, typer.Option("--n-samples", "-n", help="How many samples.")]
 
 
-def _opened(
-    paths: list[str], options: dict[str, Any], fewest_samples: int = 2, labels: str | None = None
-) -> Any:
-    from npc_dask.api.opening import open_input
-
-    return open_input(paths, options, fewest_samples, labels)
-
-
-def _checked(path: str, inputs: list[Any], options: dict[str, Any]) -> PathLike:
-    """An output, with the credentials that it may need."""
-    target = destination(path, options.get("storage_options"))
-    check_not_an_input(target, [*inputs, *options.values()])
-    return target
-
-
-def _lister(
-    path: str | None, data: Any, others: list[Any], options: dict[str, Any], overwrite: bool
-) -> Callable[[Any], None]:
-    """Check --kept now, and give the function that writes it from the Gram matrix."""
-    if path is None:
-        return lambda gram: None
-    from npc_dask.api.components import feature_names
-    from npc_dask.report.feature_list import check_list_output, write_list
-
-    if Path(path).resolve() in [Path(other).resolve() for other in others if other]:
-        raise InputError(f"{shown(path)} is named twice: give --kept a path of its own.")
-    target, names = _checked(path, others, options), feature_names(data)
-    check_list_output(target, overwrite=overwrite)
-
-    def write(gram: Any) -> None:
-        warn(write_list(target, names, gram.mask, overwrite=overwrite))
-        say(f"Wrote the list of kept features to {target}.")
-
-    return write
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
+@app.callback(invoke_without_command=True)
+def _common(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    # Redirected on Windows it is in a code page, which need not hold a label or a path.
+    set_stdout(errors="backslashreplace")
+    if version:
         typer.echo(f"npc-dask {npc_dask.__version__}")
         raise typer.Exit
-
-
-@app.callback()
-def _common(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", help="Print the version.", callback=_print_version, is_eager=True
-        ),
-    ] = False,
-) -> None:
-    pass
 
 
 @app.command(cls=Command)
@@ -120,6 +75,9 @@ def estimate(
     denoised: Annotated[
         str | None, _output("The data rebuilt from its components, in the same formats.")
     ] = None,
+    shrink: Annotated[
+        bool, _output("Denoise better: give faint components less weight.", "--shrink", metavar="")
+    ] = False,
     n_components: Annotated[
         int | None, _output("How many components every output holds.", metavar="K")
     ] = None,
@@ -128,41 +86,46 @@ def estimate(
     labels: Annotated[str | None, _output("A table of sample annotations to join.")] = None,
     color: Annotated[str | None, _output("The annotation to colour by.", metavar="NAME")] = None,
     overwrite: Overwrite = False,
-    options: dict[str, Any],
-    running: Session,
+    options: Options,
+    ready: Ready,
 ) -> None:
     """Count the components of data, or of saved Gram matrices added up."""
-    from npc_dask.api.deliverables import Deliverables
-    from npc_dask.api.functions import MIN_SAMPLES, check_settings
+    from npc_dask.api.functions import MIN_SAMPLES, Method, check_settings, wrong_way_round
+    from npc_dask.api.opening import Opened, open_input
+    from npc_dask.cli.deliverables import Deliverables
     from npc_dask.report.text import result_summary
 
-    settings: dict[str, Any] = {"alpha": alpha, "method": method, "max_components": max_components}
-    check_settings(**settings)
+    check_settings(alpha=alpha, method=method, max_components=max_components)
     deliverables = Deliverables(
         output=output,
         scores=scores,
         loadings=loadings,
         denoised=denoised,
+        shrink=shrink,
         n_components=n_components,
+        kept=kept,
         report=report,
         labels=labels,
         color=color,
         overwrite=overwrite,
-        say=say,
     )
     deliverables.check(paths, options)
-    data = _opened(paths, options, MIN_SAMPLES, labels)
-    warn(deliverables.check_against(data))
-    others = [*paths, labels, output, scores, loadings, denoised, report]
-    write_kept = _lister(kept, data, others, options, overwrite)
-    options = running.ready(options)
-    result = npc_dask.estimate(data, **settings, **options)
-    typer.echo(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
-    warn(result.warnings)
+    data = open_input(paths, options, MIN_SAMPLES, labels)
+    deliverables.check_against(data)
+    if isinstance(data, Opened):
+        warn(filter(None, [wrong_way_round(data.samples)]))
+        data = replace(data, n_components=n_components or 0)
+    how = ready()
+    result = npc_dask.estimate(
+        data, alpha=alpha, method=cast(Method, method), max_components=max_components, **how
+    )
+    try:
+        deliverables.write(result, data, how)
+    finally:  # neither the files nor the answer may be lost to a failure of the other
+        answer(json.dumps(result.to_dict()) if as_json else result_summary(result, warnings=False))
+        warn(result.warnings)
     if scores and n_components is None and not result.n_components:
         warn(["The count is 0, so the scores have no columns: ask for some with --n-components."])
-    write_kept(result.gram)
-    deliverables.write(result, data, options)
 
 
 @app.command(cls=Command)
@@ -173,23 +136,24 @@ def gram(
     output: Annotated[str, _output("The matrix, as .zarr or .nc.", "--output", "-o")],
     kept: Kept = None,
     overwrite: Overwrite = False,
-    options: dict[str, Any],
-    running: Session,
+    options: Options,
+    ready: Ready,
 ) -> None:
     """Make the pass and save the Gram matrix, which estimate and compare then take as PATH."""
-    from npc_dask.api.deliverables import check_store_output
+    from npc_dask.api.opening import open_input
+    from npc_dask.cli.deliverables import Deliverables
     from npc_dask.report.text import gram_summary
 
-    target = _checked(output, paths, options)
-    check_store_output(target, overwrite=overwrite)
-    data = _opened(paths, options)
-    write_kept = _lister(kept, data, [*paths, output], options, overwrite)
-    made = npc_dask.compute_gram(data, **running.ready(options))
-    made.save(target, overwrite=overwrite)
-    typer.echo(gram_summary(made, warnings=False))
+    deliverables = Deliverables(output=output, kept=kept, overwrite=overwrite)
+    deliverables.check(paths, options)
+    data = open_input(paths, options)
+    deliverables.check_against(data)
+    made = npc_dask.compute_gram(data, **ready())
+    made.save(deliverables.output or output, overwrite=overwrite)
+    say(f"Wrote the Gram matrix to {deliverables.output}.")
+    deliverables.write_kept(made, data)
+    answer(gram_summary(made, warnings=False))
     warn(made.origin.warnings)
-    say(f"Wrote the Gram matrix to {target}.")
-    write_kept(made)
 
 
 @app.command(cls=Command)
@@ -204,6 +168,13 @@ def project(
         bool,
         typer.Option("--correct-shrinkage", help="Undo the pull of new samples' scores towards 0."),
     ] = False,
+    absent: Annotated[
+        str,
+        typer.Option(
+            help="Skip variants that the data does not list, or read them as the reference.",
+            metavar="[skip|reference]",
+        ),
+    ] = "skip",
     scores: Annotated[
         str | None,
         _output("As .csv, or .eigenvec for plink2; else printed.", "--scores", "--output", "-o"),
@@ -212,36 +183,43 @@ def project(
         int | None, _output("How many components to write; all by default.", metavar="K")
     ] = None,
     overwrite: Overwrite = False,
-    options: dict[str, Any],
-    running: Session,
+    options: Options,
+    ready: Ready,
 ) -> None:
     """Score new samples on the components of saved loadings."""
-    from npc_dask.api.projection import first_components
-    from npc_dask.report.score_files import check_scores_output, write_table
+    from npc_dask.api.components.projection import first_components
+    from npc_dask.cli.deliverables import Deliverables
+    from npc_dask.report.score_files import write_table
 
-    target = _checked(scores, [*paths, loadings], options) if scores else None
-    if target:
-        check_scores_output(target)
-        check_output(target, overwrite=overwrite)
+    deliverables = Deliverables(scores=scores, overwrite=overwrite)
+    deliverables.check([*paths, loadings], options)
+    target = deliverables.scores
     known = first_components(loadings, n_components, options.get("storage_options"))
-    how = options | running.ready(options)
+    how: dict[str, Any] = {**options, **ready()}
     del how["progress"]
+    how["absent"] = absent
     found = npc_dask.project(paths, known, correct_shrinkage=correct_shrinkage, **how)
     say(found.attrs["report"])
     warn(found.attrs["warnings"].splitlines())
     labels = {str(name): one.to_numpy() for name, one in found["sample"].coords.items()}
     samples, numbers = labels.pop("sample"), found["component"].to_numpy()
-    write_table(target, samples, labels, found.to_numpy(), components=numbers, overwrite=overwrite)
+    set_stdout(encoding="utf-8", errors="replace", newline="")  # a table, as in a file
+    with printing():
+        write_table(
+            target, samples, labels, found.to_numpy(), components=numbers, overwrite=overwrite
+        )
     if target:
         say(f"Wrote the scores of {len(samples):,} samples to {target}.")
 
 
 @app.command(cls=Command)
 @with_pass_flags
-def plan(paths: Paths, *, as_json: Json = False, options: dict[str, Any], running: Session) -> None:
+def plan(paths: Paths, *, as_json: Json = False, options: Options, ready: Ready) -> None:
     """Show what a run would read and hold, from metadata alone."""
-    planned = npc_dask.plan(_opened(paths, options), **running.ready(options))
-    typer.echo(json.dumps(planned.to_dict()) if as_json else repr(planned))
+    from npc_dask.api.opening import open_input
+
+    planned = npc_dask.plan(open_input(paths, options), **ready())
+    answer(json.dumps(planned.to_dict()) if as_json else repr(planned))
 
 
 @app.command(cls=Command)
@@ -252,22 +230,23 @@ def compare(
     alpha: Alpha = 0.1,
     max_components: Most = None,
     as_json: Json = False,
-    options: dict[str, Any],
-    running: Session,
+    options: Options,
+    ready: Ready,
 ) -> None:
     """Give every method's count in one table."""
     from npc_dask.api.functions import MIN_SAMPLES
+    from npc_dask.api.opening import open_input
 
-    data, options = _opened(paths, options, MIN_SAMPLES), running.ready(options)
-    table = npc_dask.compare(data, alpha=alpha, max_components=max_components, **options)
+    data = open_input(paths, options, MIN_SAMPLES)
+    table = npc_dask.compare(data, alpha=alpha, max_components=max_components, **ready())
     rows = json.loads(table.to_json(orient="index"))
     if as_json:
-        typer.echo(json.dumps(rows))
+        answer(json.dumps(rows))
     else:
-        typer.echo(f"{'method':18}{'components':>10}")
+        answer(f"{'method':18}{'components':>10}")
         for method, row in rows.items():
             count = "-" if row["n_components"] is None else row["n_components"]
-            typer.echo(f"{method:18}{count:>10}  {row['note']}".rstrip())
+            answer(f"{method:18}{count:>10}  {row['note']}".rstrip())
     say(table.attrs["summary"])
     warn(table.attrs["warnings"])
 
@@ -283,13 +262,15 @@ def simulate(
     ] = "10000",
     n_components: Components = 3,
     s: Annotated[float, typer.Option("--s", help="The weakest component's strength.")] = 0.2,
-    g: Annotated[float, typer.Option("--g", help="The gap between components.")] = 1.0,
+    g: Annotated[float, typer.Option("--g", help="The eigengap between components.")] = 1.0,
     beta: Annotated[float, typer.Option(help="How fast the noise variances decay.")] = 0.0,
     distribution: Annotated[str, typer.Option(help="Of the scores: normal or t3.")] = "normal",
     seed: Seed = 0,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the store.")] = False,
 ) -> None:
     """Draw data from the model of Jung, Lee & Ahn (2018) into a Zarr store."""
+    from npc_dask.api.simulation import Distribution
+
     with session():
         if (path is None) == (output is None):
             raise InputError("simulate writes one store: name it once, as PATH or with --output.")
@@ -297,11 +278,20 @@ def simulate(
         if not all(size.isdecimal() for size in sizes):
             raise InputError(f"--n-features is {n_features!r}: give 10000 or 1024x1024, say.")
         shape = tuple(map(int, sizes))
-        model: dict[str, Any] = {"s": s, "g": g, "beta": beta, "distribution": distribution}
-        where: dict[str, Any] = {"output": path or output, "overwrite": overwrite}
-        npc_dask.simulate(n_samples, shape, n_components, seed=seed, **model, **where)
+        npc_dask.simulate(
+            n_samples,
+            shape,
+            n_components,
+            s=s,
+            g=g,
+            beta=beta,
+            distribution=cast(Distribution, distribution),
+            seed=seed,
+            output=path or output,
+            overwrite=overwrite,
+        )
         size = " × ".join(f"{size:,}" for size in shape)
-        typer.echo(
+        answer(
             f"Wrote {n_samples:,} samples of {size} features with {n_components} components to "
             f"{path or output}."
         )
@@ -322,8 +312,6 @@ def demo(*, n_samples: SampleCount = 100, n_components: Components = 4, seed: Se
         began = time.perf_counter()
         result = npc_dask.estimate(store, progress=sys.stderr.isatty())
         seconds = time.perf_counter() - began
-        typer.echo(result_summary(result, warnings=False))
+        answer(result_summary(result, warnings=False))
         warn(result.warnings)
-        typer.echo(
-            f"\nTrue count {n_components}, estimate {result.n_components}, in {seconds:.1f} s."
-        )
+        answer(f"\nTrue count {n_components}, estimate {result.n_components}, in {seconds:.1f} s.")

@@ -4,26 +4,32 @@ import functools
 import inspect
 import json
 import re
+import sys
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 from typer.core import TyperCommand
 
-from npc_dask.cli.session import session
+from npc_dask.cli.session import say, session
 from npc_dask.errors import InputError
-from npc_dask.options import RUNNING, About, declared
+from npc_dask.options import RUNNING, About, Options, declared, running
 
-_SCALES = {"true": True, "false": False, "binomial": "binomial", "poisson": "poisson"}
+Ready = Callable[[], Options]
+"""Gives the options that say how to run, with a client. Open the data first, so that mistakes come
+out before a queue's wait."""
+
+_BOOLEANS = {"true": True, "false": False}
+_SCALES = {**_BOOLEANS, "binomial": "binomial", "poisson": "poisson"}
 # Flags that stand alone or take a value, with the test of whether the next word is one.
 _OPTIONAL_VALUES: dict[str, Callable[[str], bool]] = {
     "--scale": lambda word: word.lower() in _SCALES,
-    "--deseason": lambda word: word.isdecimal() or word.lower() in ("true", "false"),
+    "--deseason": lambda word: word.isdecimal() or word.lower() in _BOOLEANS,
 }
 _METAVARS = {
-    "variable": "NAME",
+    "variable": "NAME,…",
     "sample_dim": "NAME,…",
     "select": "DIM=WHAT",
     "samples": "FILE|A,B,…",
@@ -65,24 +71,35 @@ class Command(TyperCommand):
 def with_pass_flags(
     command: Callable[..., None], only: Collection[str] | None = None
 ) -> Callable[..., None]:
-    """Add a flag for each option, or `only` some. The command gets those given, as `options`."""
+    """Add a flag for each option, or `only` some. The command gets `options` and `ready`."""
     flags = {name: declared()[name] for name in only or declared() if name != "client"}
     flags |= _CLUSTER_FLAGS
 
     @functools.wraps(command)
     def run(**given: Any) -> None:
         raw = {name: given.pop(name) for name in flags}
-        with session(raw.get("checkpoint")) as running:
+        with session(raw.get("checkpoint")) as cleanup:
             options = {
                 name: _PARSERS[name](value) if name in _PARSERS else value
                 for name, value in raw.items()
                 if value not in (None, [])
             }
-            running.want_cluster(options.pop("scheduler", None), options.pop("cluster", None))
-            command(**given, options=options, running=running)
+            scheduler, cluster = options.pop("scheduler", None), options.pop("cluster", None)
+            if scheduler or cluster:
+                from npc_dask.api.connecting import connection
+
+                connecting = connection(scheduler, cluster, say)
+
+            def ready() -> Options:
+                how = {"progress": sys.stderr.isatty(), **running(options)}
+                if scheduler or cluster:
+                    how["client"] = cleanup.enter_context(connecting)
+                return cast(Options, how)
+
+            command(**given, options=options, ready=ready)
 
     own = inspect.signature(command).parameters.values()
-    parameters = [one for one in own if one.name not in ("options", "running")]
+    parameters = [one for one in own if one.name not in ("options", "ready")]
     parameters += [_parameter(name, about) for name, about in flags.items()]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {one.name: one.annotation for one in parameters}
@@ -116,8 +133,8 @@ def _pair(text: str, flag: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
-def _selection(texts: list[str]) -> dict[str, Any]:
-    select: dict[str, Any] = {}
+def _selection(texts: list[str]) -> dict[str, object]:
+    select: dict[str, object] = {}
     for key, value in (_pair(text, "--select") for text in texts):
         if key in select:
             raise InputError(f"--select names {key!r} twice: join the values with commas.")
@@ -131,18 +148,16 @@ def _selection(texts: list[str]) -> dict[str, Any]:
     return select
 
 
-def _storage_options(texts: list[str]) -> dict[str, Any]:
-    options: dict[str, Any] = {}
+def _storage_options(texts: list[str]) -> dict[str, object]:
+    options: dict[str, object] = {}
     for text in texts:
         try:
             if text.lstrip().startswith("{"):
                 options |= json.loads(text)
                 continue
             key, value = _pair(text, "--storage-options")
-            is_json = value.lower() in ("true", "false") or value.startswith("{")
-            options[key] = (
-                json.loads(value if "{" in value else value.lower()) if is_json else value
-            )
+            is_json = value.startswith("{")
+            options[key] = json.loads(value) if is_json else _BOOLEANS.get(value.lower(), value)
         except json.JSONDecodeError:
             raise InputError(
                 "--storage-options holds JSON that is not valid: correct it."
@@ -158,17 +173,19 @@ def _one_or_several(text: str) -> str | list[str]:
     return words if len(words := _several(text)) > 1 else text
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> float | str:
     """A number or a boolean where the text spells one. The option's own check words the rest."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
+    return _BOOLEANS.get(text.lower(), text)
 
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "select": _selection,
     "storage_options": _storage_options,
+    # The name of a sheet or a column may hold a comma, and then mostly a blank as well.
+    "variable": lambda text: text if " " in text else _one_or_several(text),
     "samples": _one_or_several,
     "sample_dim": _one_or_several,
     "covariates": lambda texts: [name for text in texts for name in _several(text)],

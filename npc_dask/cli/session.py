@@ -1,5 +1,7 @@
-"""What surrounds every command: its messages, its exit status, and its cluster."""
+"""What surrounds every command: its messages, its signals and its exit status."""
 
+import io
+import os
 import signal
 import sys
 import threading
@@ -12,17 +14,20 @@ from typing import Any
 import typer
 
 from npc_dask.errors import NpcError, NpcWarning
-from npc_dask.options import declared, running
+from npc_dask.options import declared
 from npc_dask.support.advice import advice_in_flags, spelled
 
 MISTAKE, INTERRUPTED = 2, 130
 # Those that end a process unless it handles them, as terminals and batch systems send them.
-SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
+SIGNALS = (
+    *("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM"),
+    "SIGBREAK",  # Ctrl-Break, on Windows
+)
 CLEANING_UP = 20.0  # seconds in which a further signal does not cut the cleaning up short
 # Flags that stand for arguments other than the options of a pass.
 OWN_FLAGS = (
     *("alpha", "method", "max_components", "labels", "color", "overwrite"),
-    *("n_samples", "n_features", "n_components", "correct_shrinkage"),
+    *("n_samples", "n_features", "n_components", "correct_shrinkage", "absent"),
 )
 
 
@@ -32,24 +37,28 @@ def say(text: str) -> None:
         typer.echo(text, err=True)
 
 
-class Session:
-    def __init__(self, cleanup: ExitStack) -> None:
-        self.cleanup = cleanup
-        self.connection: Any = None
+def answer(text: str) -> None:
+    with printing():
+        typer.echo(text)
 
-    def want_cluster(self, scheduler: str | None, cluster: str | None) -> None:
-        if scheduler or cluster:
-            from npc_dask.api.connecting import Connection
 
-            self.connection = Connection(scheduler, cluster)
+@contextmanager
+def printing() -> Iterator[None]:
+    """Standard output may be a file on a full disk."""
+    try:
+        yield
+        sys.stdout.flush()
+    except (NpcError, BrokenPipeError):  # Typer ends the latter quietly, as `head` expects
+        raise
+    except OSError as error:
+        # What is left in its buffer would fail again as Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise NpcError(f"Cannot print the answer ({error.strerror}): make room.") from None
 
-    def ready(self, options: dict[str, Any]) -> dict[str, Any]:
-        """How to run: with a client and a progress bar. Open the data first, so that mistakes
-        come out before a queue's wait."""
-        options = {"progress": sys.stderr.isatty(), **running(options)}
-        if self.connection:
-            options["client"] = self.cleanup.enter_context(self.connection.client(say))
-        return options
+
+def set_stdout(**settings: Any) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(**settings)
 
 
 def warn(sentences: Iterable[str]) -> None:
@@ -58,7 +67,8 @@ def warn(sentences: Iterable[str]) -> None:
 
 
 @contextmanager
-def session(checkpoint: str | None = None) -> Iterator[Session]:
+def session(checkpoint: str | None = None) -> Iterator[ExitStack]:
+    """What is entered on the stack, such as a cluster, ends before the exit status is set."""
     with (
         advice_in_flags({*declared(), *OWN_FLAGS}),
         _exit_status(checkpoint),
@@ -67,7 +77,7 @@ def session(checkpoint: str | None = None) -> Iterator[Session]:
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", NpcWarning)  # commands print them, after the answer
-        yield Session(cleanup)
+        yield cleanup
 
 
 @contextmanager

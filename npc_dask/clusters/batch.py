@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 import shlex
 import threading
 import time
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from npc_dask.clusters.cluster_file import ClusterFile
-from npc_dask.clusters.queues import STATES, JobState, call
+from npc_dask.clusters.queues import JobId, JobState, addressed, call, states_of, submitted
 from npc_dask.errors import NpcError, one_line
 
 if TYPE_CHECKING:
@@ -38,10 +37,14 @@ class Batch:
     """dask-jobqueue gives the scheduler and the job script, but never looks at the queue."""
 
     def __init__(
-        self, cluster: Any, client: Client, file: ClusterFile, say: Callable[[str], None]
+        self,
+        cluster: Any,
+        client: Client,
+        file: ClusterFile,
+        say: Callable[[str], None],
     ) -> None:
         self.cluster, self.client, self.file, self.say = cluster, client, file, say
-        self.jobs: dict[str, _Job] = {}
+        self.jobs: dict[JobId, _Job] = {}
         self.numbers = itertools.count()
         self.failure: NpcError | None = None
         self.is_awaited = True
@@ -61,13 +64,13 @@ class Batch:
         self.thread.join()
 
     def _cancel(self) -> None:
-        if self.jobs:
-            command = [*shlex.split(self.cluster.job_cls.cancel_command), *self.jobs]
+        for _, flags, ids in addressed(self.file.kind, self.jobs):
+            command = [*shlex.split(self.cluster.job_cls.cancel_command), *flags, *ids]
             if call(*command).returncode and self._may_be_left():
                 self.say(f"Warning: jobs may be left in the queue: run {shlex.join(command)}")
 
     def _may_be_left(self) -> bool:
-        states = STATES[self.file.kind](self.jobs)
+        states = states_of(self.file.kind, self.jobs)
         return any(
             job not in states or states[job].phase in ("pending", "running") for job in self.jobs
         )
@@ -116,7 +119,7 @@ class Batch:
     def _look(self) -> bool:
         """Take in what the queue says, and tell whether any of it is new."""
         is_new = False
-        states = STATES[self.file.kind](self.jobs)
+        states = states_of(self.file.kind, self.jobs)
         for number, job in list(self.jobs.items()):
             if (state := states.get(number)) is None or job.state == state:
                 continue
@@ -127,12 +130,12 @@ class Batch:
                 self._note_end(number, job, state)
         return is_new
 
-    def _note_end(self, number: str, job: _Job, state: JobState) -> None:
-        is_stillborn = state.phase == "ended" and not job.has_joined
-        when = " before its worker joined" if is_stillborn else ""
+    def _note_end(self, number: JobId, job: _Job, state: JobState) -> None:
+        never_joined = state.phase == "ended" and not job.has_joined
+        when = " before its worker joined" if never_joined else ""
         ended = f"Job {number} ended{when} ({state.detail})"
         # One bad node among good ones is no reason to stop.
-        if is_stillborn and not self.any_joined and (self.fruitless > 1 or not self._running()):
+        if never_joined and not self.any_joined and (self.fruitless > 1 or not self._running()):
             raise NpcError(
                 f"{ended}: correct the cluster file, or what the nodes have installed."
                 f"{self._log_of(number)}"
@@ -141,7 +144,7 @@ class Batch:
         self.say(f"{ended}.")
 
     def _replace(self) -> None:
-        wanted = self.file.settings["jobs"]
+        wanted = self.file.jobs
         if self.fruitless < FRUITLESS_ROUNDS * wanted + 2:
             for _ in range(wanted - len(self.jobs)):
                 if not self.closing.is_set():
@@ -157,11 +160,11 @@ class Batch:
         job = spec["cls"](self.cluster.scheduler_address, name=name, **spec["options"])
         with job.job_file() as script:
             answer = call(*shlex.split(job.submit_command), script)
-        found = None if answer.returncode else re.search(job.job_id_regexp, answer.stdout)
+        found = None if answer.returncode else submitted(answer.stdout)
         if found:
-            self.jobs[found["job_id"]] = _Job(name)
+            self.jobs[found] = _Job(name)
             if self.last_end:
-                self.say(f"Submitted job {found['job_id']} instead.")
+                self.say(f"Submitted job {found} instead.")
         elif self.any_joined:  # a controller that is busy for a moment must not end a long pass
             self.fruitless += 1
             self.last_end = f" {start_failure(self.file, answer.stderr)}"
@@ -169,7 +172,7 @@ class Batch:
         else:
             raise start_failure(self.file, answer.stderr or answer.stdout)
 
-    def _running(self) -> list[str]:
+    def _running(self) -> list[JobId]:
         return [n for n, job in self.jobs.items() if job.state and job.state.phase == "running"]
 
     def _queue_text(self) -> str:
@@ -188,7 +191,7 @@ class Batch:
     def _log_of_running(self) -> str:
         return "".join(map(self._log_of, self._running()[:1]))
 
-    def _log_of(self, number: str) -> str:
+    def _log_of(self, number: JobId) -> str:
         folder = Path(self.cluster.new_spec["options"].get("log_directory") or ".")
         for pattern in (f"*-{number}.err", f"slurm-{number}.out", f"{number}.*ER", f"*.e{number}"):
             for path in folder.glob(pattern):

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from npc_dask.engine.running.resources import parse_size
 from npc_dask.errors import InputError, PathError, listing
-from npc_dask.support.sizes import parse_size
 
 _SIZE = r"\d+(\.\d+)? ?[kKMGT]i?B?"
 # These land unquoted in a job script. A variable such as $TMPDIR is all that a shell may expand.
@@ -55,23 +55,21 @@ _REQUIRED = {
 class ClusterFile:
     kind: str
     settings: dict[str, Any]
-
-    @property
-    def timeout(self) -> float:
-        return self.settings.get("timeout", 60 if self.kind == "local" else 600)
+    """The rest of the file, which is for the kind's cluster class."""
+    timeout: float
+    jobs: int
 
     @property
     def worker_memory(self) -> int | None:
         if "memory" not in self.settings:
             return None
-        workers_a_job = self.settings.get("processes", self.settings.get("cores", 1))
-        return parse_size(self.settings["memory"]) // workers_a_job
+        workers_per_job = self.settings.get("processes", self.settings.get("cores", 1))
+        return parse_size(self.settings["memory"]) // workers_per_job
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """The keywords of the kind's cluster class."""
-        settings = {key: value for key, value in self.settings.items() if key != "timeout"}
         make = {"local": _local, "kubernetes": _kubernetes}.get(self.kind, _batch)
-        return make(settings)
+        return make(dict(self.settings))
 
 
 def read_cluster_file(path: str | Path) -> ClusterFile:
@@ -96,7 +94,9 @@ def read_cluster_file(path: str | Path) -> ClusterFile:
         )
     if lacking := [key for key in _REQUIRED.get(kind, ()) if key not in content]:
         raise InputError(f"{path} lacks {listing(lacking)}, which a {kind} cluster needs: add it.")
-    return ClusterFile(kind, {k: _value(path, k, v, KINDS[kind][k]) for k, v in content.items()})
+    settings = {key: _value(path, key, text, KINDS[kind][key]) for key, text in content.items()}
+    timeout = settings.pop("timeout", 60 if kind == "local" else 600)
+    return ClusterFile(kind, settings, timeout, settings.pop("jobs", 0))
 
 
 def _value(path: str | Path, key: str, value: Any, form: str) -> Any:
@@ -112,7 +112,7 @@ def _value(path: str | Path, key: str, value: Any, form: str) -> Any:
     raise InputError(f"In {path}, {key} is not valid: give {description}.")
 
 
-def _local(settings: dict[str, Any]) -> dict[str, Any]:
+def _local(settings: dict[str, Any]) -> dict[str, object]:
     return {
         "n_workers": settings.get("workers"),
         "threads_per_worker": settings.get("threads", 1),
@@ -125,8 +125,7 @@ def _local(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _batch(settings: dict[str, Any]) -> dict[str, Any]:
-    settings.pop("jobs")
+def _batch(settings: dict[str, Any]) -> dict[str, object]:
     prologue = [f"module load {module}" for module in settings.pop("modules", [])]
     prologue += [f"export {k}={shlex.quote(v)}" for k, v in settings.pop("env", {}).items()]
     scheduler = {"dashboard_address": "127.0.0.1:0"}
@@ -141,7 +140,7 @@ def _batch(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _kubernetes(settings: dict[str, Any]) -> dict[str, Any]:
+def _kubernetes(settings: dict[str, Any]) -> dict[str, object]:
     from dask_kubernetes.operator import make_cluster_spec
 
     threads, memory = str(settings.pop("threads")), str(parse_size(settings.pop("memory")))

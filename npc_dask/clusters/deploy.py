@@ -36,7 +36,9 @@ def connected(scheduler: str) -> Iterator[Client]:
             "tcp://10.0.0.1:8786."
         )
     try:
-        client = Client(scheduler_file=scheduler) if is_file else Client(scheduler)
+        client = Client(
+            **{"scheduler_file" if is_file else "address": scheduler}, set_as_default=False
+        )
     except Exception as error:
         raise InputError(
             f"Cannot connect to the scheduler {scheduler} ({one_line(error)}): check that it is "
@@ -69,7 +71,7 @@ def started(file: ClusterFile, say: Callable[[str], None]) -> Iterator[Client]:
     batch = None
     with ExitStack() as cleanup:
         cleanup.callback(cluster.close)
-        client = cleanup.enter_context(Client(cluster))
+        client = cleanup.enter_context(Client(cluster, set_as_default=False))
         say(f"Dashboard: {cluster.dashboard_link}")
         try:
             if file.kind in _SUBMIT:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from npc_dask.engine.running.stalls import Pulse, Stall
 from npc_dask.errors import NpcError
 from npc_dask.support.sizes import size_text
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 # Seconds.
 ANSWER_WAIT = 5.0
@@ -23,7 +23,16 @@ GONE = (
 )
 
 
-def described(client: Client, stall: Stall) -> dict[str, Any] | None:
+class WorkerState(NamedTuple):
+    threads: int
+    memory_limit: int
+    """0 where it has none."""
+    memory_used: int
+    is_paused: bool
+    last_seen: float
+
+
+def described(client: Client, stall: Stall) -> dict[str, WorkerState] | None:
     """The workers by address, or None while the scheduler does not answer."""
     if client.status != "running" or client.scheduler is None:
         raise NpcError(GONE)
@@ -32,7 +41,16 @@ def described(client: Client, stall: Stall) -> dict[str, Any] | None:
     except TimeoutError:
         stall.goes_on("the scheduler to answer", "restart it, and run again", WORKER_WAIT)
         return None
-    return found["workers"]
+    return {
+        address: WorkerState(
+            threads=one["nthreads"],
+            memory_limit=one["memory_limit"] or 0,
+            memory_used=one["metrics"]["memory"],
+            is_paused=one["status"] == "paused",
+            last_seen=one["last_seen"],
+        )
+        for address, one in found["workers"].items()
+    }
 
 
 class Watch:
@@ -50,9 +68,9 @@ class Watch:
             if not self.has_batch:  # which would itself say why
                 self.stall.goes_on(*NO_WORKER, WORKER_WAIT)
             return
-        silent = [at for at, one in workers.items() if one["last_seen"] == self.heartbeats.get(at)]
-        paused = [at for at, one in workers.items() if one["status"] == "paused"]
-        self.heartbeats = {at: one["last_seen"] for at, one in workers.items()}
+        silent = [at for at, one in workers.items() if one.last_seen == self.heartbeats.get(at)]
+        paused = [at for at, one in workers.items() if one.is_paused]
+        self.heartbeats = {at: one.last_seen for at, one in workers.items()}
         pulses = self._pulses([at for at in workers if at not in silent])
         moved = any(
             at not in self.pulses
@@ -72,10 +90,9 @@ class Watch:
             self.stall.goes_on(waits[0], "check the disk or the connection, and run again")
         elif paused:
             worker = workers[paused[0]]
-            used, limit = worker["metrics"]["memory"], worker["memory_limit"] or 0
             self.stall.goes_on(
-                f"worker {paused[0]}, which has paused with {size_text(used)} "
-                f"in use of its {size_text(limit)}",
+                f"worker {paused[0]}, which has paused with {size_text(worker.memory_used)} "
+                f"in use of its {size_text(worker.memory_limit)}",
                 "lower memory=, give the workers more, or make room on their disks",
                 PAUSE_WAIT,
             )
@@ -94,5 +111,5 @@ class Watch:
             return {}
 
 
-def _pulse(dask_worker: Any) -> Pulse:
+def _pulse(dask_worker: Worker) -> Pulse:
     return Pulse.now(dask_worker.state.executed_count)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import asyncio
+import os
+import pickle
 import pkgutil
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from npc_dask.clusters.batch import Batch
-from npc_dask.clusters.watch import GONE, NO_WORKER, WORKER_WAIT, Watch, described
+from npc_dask.clusters.watch import GONE, NO_WORKER, WORKER_WAIT, Watch, WorkerState, described
 from npc_dask.engine.planning import memory
 from npc_dask.engine.planning.route import Machine
 from npc_dask.engine.running.execute import TaskKilled
@@ -23,11 +27,14 @@ from npc_dask.engine.running.stalls import Stall
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Source
 from npc_dask.support.sizes import size_text
+from npc_dask.support.uploads import ZARR_MARKS
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
     import dask.array as da
-    from distributed import Client, Future
+    from distributed import Client, Future, Worker
+
+T = TypeVar("T")
 
 LOOK_EVERY = 3.0  # seconds
 SMALLEST_WORKER = 250_000_000
@@ -44,10 +51,12 @@ class Workers:
         """Find out before the pass whether the workers can do it."""
         with self.minding_the_scheduler():
             for address, worker in self.wait_for_one().items():
-                check_limit(f"Worker {address}", worker["memory_limit"])
+                check_limit(f"Worker {address}", worker.memory_limit)
             self._check_versions()
-            if isinstance(source.data, Reader):
+            if source.data.dask_array is None:
                 self._check_access(source.data, source.name)
+            else:
+                self._check_stores(source.data.dask_array)
 
     def machine(self, budget: int | None, scratch: str | None) -> Machine:
         """The workers, each taken to be as tight as the one with the least memory a thread."""
@@ -61,14 +70,14 @@ class Workers:
                     rooms.append(answer)
         machines = []
         for worker in workers.values():
-            limit = worker["memory_limit"]
-            spare = memory.worker_budget(limit, worker["metrics"]["memory"]) if limit else None
+            limit = worker.memory_limit
+            spare = memory.worker_budget(limit, worker.memory_used) if limit else None
             allowed = min(filter(None, (budget, spare)), default=0) or default_budget()
             cause = limit if allowed == spare else None
-            machines.append(Machine(worker["nthreads"], allowed, min(rooms), len(workers), cause))
+            machines.append(Machine(worker.threads, allowed, min(rooms), len(workers), cause))
         return min(machines, key=lambda one: one.budget / one.threads)
 
-    def wait_for_one(self, patience: float | None = None) -> dict[str, Any]:
+    def wait_for_one(self, patience: float | None = None) -> dict[str, WorkerState]:
         """The workers by address, once there is any."""
         batch, stall = BATCHES.get(self.client), Stall()
         with self.minding_the_scheduler():
@@ -129,7 +138,7 @@ class Workers:
 
         futures = {future.key[1:]: future for future in futures_of(persisted)}
 
-        def fetch(block_id: tuple[int, ...]) -> Any:
+        def fetch(block_id: tuple[int, ...]) -> np.ndarray:
             return self.result_of(futures[block_id])
 
         name = f"fetch-{persisted.name}"
@@ -148,29 +157,25 @@ class Workers:
                 raise NpcError(GONE) from None
             raise
 
-    def _ask(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+    def _ask(self, function: Callable[..., T], *args: object) -> dict[str, T | Exception]:
         """Each worker's answer or error. A worker that is lost meanwhile is no fault."""
-        answers = self._awaited(lambda: self.client.run(function, *args, on_error="return"))
-        return {
-            address: answer
-            for address, answer in answers.items()
-            if isinstance(answer, NpcError) or not isinstance(answer, OSError)
-        }
 
-    def _awaited(self, ask: Callable[[], Any]) -> Any:
-        import asyncio
-
-        async def asked() -> Any:
-            answer, stall = asyncio.ensure_future(ask()), Stall()
+        async def asked() -> dict[str, T | Exception]:
+            answers = asyncio.ensure_future(self.client.run(function, *args, on_error="return"))
+            stall = Stall()
             try:
-                while not (await asyncio.wait([answer], timeout=LOOK_EVERY))[0]:
+                while not (await asyncio.wait([answers], timeout=LOOK_EVERY))[0]:
                     awaited = "every worker to answer the first check"
                     stall.goes_on(awaited, "restart the one that hangs", WORKER_WAIT)
-                return answer.result()
+                return answers.result()
             finally:
-                answer.cancel()
+                answers.cancel()
 
-        return self.client.sync(asked)
+        return {
+            address: answer
+            for address, answer in self.client.sync(asked).items()
+            if isinstance(answer, NpcError) or not isinstance(answer, OSError)
+        }
 
     def _check_versions(self) -> None:
         """The scheduler unpickles the graph, so it needs this package as the workers do."""
@@ -201,6 +206,16 @@ class Workers:
                     "worker sees it at this path, and install the same libraries there."
                 )
 
+    def _check_stores(self, array: da.Array) -> None:
+        """Zarr reads a store that it cannot see as fill values. Other lost files are errors."""
+        for folder in _zarr_folders_in(array):
+            for worker, is_seen in self._ask(_is_store, folder).items():
+                if is_seen is not True:
+                    raise InputError(
+                        f"Worker {worker} cannot read {folder}, which the Dask array comes from: "
+                        "put it where every worker sees it at this path."
+                    )
+
 
 def check_limit(who: str, limit: int | None) -> None:
     if limit and limit < SMALLEST_WORKER:
@@ -210,17 +225,25 @@ def check_limit(who: str, limit: int | None) -> None:
         )
 
 
-def client_to_use(given: Any) -> Client | None:
-    """The client that was passed, or else the current one, or None for local threads."""
+def client_to_use(given: object, array: da.Array | None = None) -> Client | None:
+    """The client that was passed, or else the current one, or None for local threads.
+
+    A task stays on its own worker, unless it passes a client or an array that the cluster holds.
+    """
     # Nobody can hold a client without having imported distributed, which is slow to load.
     distributed = sys.modules.get("distributed")
+    if given is None and distributed and _hosting_worker() and distributed.futures_of(array):
+        given = distributed.get_client()
     if given is not None:
         if distributed is None or not isinstance(given, distributed.Client):
             raise InputError(f"client is {given!r}: give a distributed.Client, or leave it out.")
         if given.status != "running":
             raise InputError(f"The client is {given.status}: give one that is connected.")
+        if _hosting_worker():
+            with suppress(KeyError):  # it has done so before
+                distributed.secede()  # or the pass would wait for the thread that this task holds
         return given
-    if distributed is None:
+    if distributed is None or _hosting_worker():
         return None
     import dask.config
 
@@ -233,6 +256,49 @@ def client_to_use(given: Any) -> Client | None:
         return None
 
 
+def local_share(threads: int | None, budget: int | None) -> tuple[int | None, int | None]:
+    """The threads and the budget. Inside a task, they default to one thread's share of a worker."""
+    if (worker := _hosting_worker()) is None:
+        return threads, budget
+    limit = worker.memory_manager.memory_limit
+    used = worker.monitor.get_process_memory()
+    room = min(default_budget(), memory.worker_budget(limit, used)) if limit else default_budget()
+    return threads or 1, budget or room // worker.state.nthreads
+
+
+def _hosting_worker() -> Worker | None:
+    """The worker of whose task this call is a part, if any."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed.get_worker() if distributed else None
+    except ValueError:
+        return None
+
+
+def _zarr_folders_in(array: da.Array) -> list[str]:
+    """Those that the array's graph would carry to the workers, and that are on this disk."""
+    import cloudpickle
+
+    folders, storage = set(), sys.modules.get("zarr.storage")
+
+    class Finder(cloudpickle.Pickler):
+        def persistent_id(self, thing: object) -> str | None:
+            if storage and isinstance(thing, storage.LocalStore):
+                folders.add(str(thing.root))
+            elif storage and isinstance(thing, storage.FsspecStore) and "file" in thing.fs.protocol:
+                folders.add(thing.path)
+            return "values" if isinstance(thing, np.ndarray) else None
+
+    # A graph that cannot be sent is Dask's to refuse.
+    with Path(os.devnull).open("wb") as nowhere, suppress(Exception):
+        Finder(nowhere).dump(array.dask if storage else None)
+    return sorted(filter(_is_store, folders))
+
+
+def _is_store(folder: str) -> bool:
+    return any(Path(folder, mark).exists() for mark in ZARR_MARKS)
+
+
 def _ends_within(future: Future, seconds: float) -> bool:
     if not future.done():
         with suppress(TimeoutError):
@@ -241,9 +307,6 @@ def _ends_within(future: Future, seconds: float) -> bool:
 
 
 def _fault_in(parcel: bytes) -> str | None:
-    import pickle
-    from concurrent.futures import ThreadPoolExecutor
-
     try:
         # Readers may block on event loops of their own, which the worker's thread must not.
         with ThreadPoolExecutor(1) as pool:

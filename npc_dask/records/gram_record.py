@@ -1,105 +1,82 @@
 """The Gram matrix: all that the pass keeps, and all that the statistics need."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.records.origin import Origin
-from npc_dask.records.spectrum import Evidence
+from npc_dask.records.dense_covariance import DenseCovariance
+from npc_dask.records.provenance import Provenance
+from npc_dask.records.settings import are_for_genotypes
 from npc_dask.support.labels import label_texts, positions_of
-from npc_dask.support.matrices import double_center, loudest_of, orthonormal, regress_out, spans
-
-# Names that a stored Gram matrix or result uses itself, and no annotation may take.
-RESERVED_NAMES = frozenset(
-    {"sample", "other_sample", "gram", "gaps", "loudest", "loud", "totals", "mask", "weights"}
-    | {"k", "test", "component", "p_value", "residual_length", "eigenvalue", "scores", "inflation"}
-    | {"removed_basis", "removed_term"}
+from npc_dask.support.matrices import (
+    double_center,
+    highest_variance_of,
+    orthonormal,
+    regress_out,
+    spans,
+    without,
 )
 
 
-_FILTERS = ("min_std", "max_missing", "min_maf", "ld_prune", "most_variable")
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GramRecord:
-    """X Xᵀ/d with its sample labels."""
+class GramRecord(Provenance):
+    """X Xᵀ/d, beside its provenance."""
 
     matrix: np.ndarray
-    n_features: int
-    """d: the features that went into the sum, constant ones included."""
-    n_constant: int = 0
-    samples: np.ndarray
-    annotations: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Other values that the input gives for each sample, such as a diagnosis."""
-    origin: Origin = field(default_factory=Origin)
-    gaps: np.ndarray
-    """How many values of each sample were filled with their feature's mean."""
-    loudest: np.ndarray
+    highest_variance: np.ndarray
     """The columns of X with the largest sums of squares, for the robust estimator."""
-    totals: np.ndarray | None = None
-    """Each sample's library size over the common one, under normalize="total"."""
-    removed: np.ndarray | None = None
-    """An orthonormal basis of the mean, covariates, trends and seasons that were regressed out."""
-    mask: np.ndarray | None = None
-    weights: np.ndarray | None = None
-    """With `mask`, as the pass used them, so that `loadings` can prepare the data alike."""
-
-    @property
-    def n_samples(self) -> int:
-        return len(self.samples)
 
     @cached_property
-    def evidence(self) -> Evidence:
+    def covariance(self) -> DenseCovariance:
         """What the statistics see. It keeps the spectrum, so a second estimate is cheap."""
-        return Evidence(
+        return DenseCovariance(
             self.matrix,
             self.n_features,
             self.n_constant,
-            centered=self.origin.settings.get("center", True),
+            centered=self.origin.settings.center,
             labels=np.array(label_texts(self.samples)),
-            gaps=self.gaps,
-            loudest=self.loudest,
+            missing=self.gaps,
+            highest_variance=self.highest_variance,
             removed=self.removed,
+            is_of_genotypes=are_for_genotypes(self.origin.settings.by_name()),
+        )
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(
+            super().take(rows),
+            matrix=self.matrix[np.ix_(rows, rows)],
+            highest_variance=self.highest_variance[rows],
         )
 
 
 AnyGram = TypeVar("AnyGram", bound=GramRecord)
+_SUBSET = "A subset: "
 
 
-def take_samples(gram: AnyGram, rows: np.ndarray) -> AnyGram:
-    """These rows and columns, as they are."""
-    return replace(
-        gram,
-        matrix=gram.matrix[np.ix_(rows, rows)],
-        samples=gram.samples[rows],
-        annotations={name: values[rows] for name, values in gram.annotations.items()},
-        gaps=gram.gaps[rows],
-        loudest=gram.loudest[rows],
-        totals=None if gram.totals is None else gram.totals[rows],
-        removed=None if gram.removed is None else gram.removed[rows],
-    )
+def inherits_values(provenance: Provenance) -> bool:
+    """Whether it is a subset that has the scales or the filled values of more samples."""
+    is_subset = any(_SUBSET in note for note in provenance.origin.notes)
+    return is_subset and bool(provenance.origin.settings.scale or provenance.gaps.any())
 
 
 def subset_of(gram: AnyGram, rows: np.ndarray) -> AnyGram:
     """The matrix of these samples alone, centred anew."""
     if len(rows) < 2:
         raise InputError(f"That leaves {len(rows)} of the samples: keep more of them.")
-    subset, settings = take_samples(gram, rows), gram.origin.settings
-    matrix, loudest = subset.matrix, subset.loudest
-    if settings.get("center", True):
-        matrix, loudest = double_center(matrix), loudest_of(loudest - loudest.mean(axis=0))
+    subset, settings = gram.take(rows), gram.origin.settings
+    matrix, columns = subset.matrix, subset.highest_variance
+    if settings.center:
+        matrix, columns = double_center(matrix), highest_variance_of(columns - columns.mean(axis=0))
     inherited = {
-        "scales": settings.get("scale"),
-        "filled gaps": subset.gaps.any(),
-        "common library size": settings.get("normalize"),
-        "feature filters": settings.get("missing") == "drop"
-        or any(settings.get(key) is not None for key in _FILTERS),
+        "scales": settings.scale,
+        "filled values": subset.gaps.any(),
+        "common library size": settings.normalize,
+        "feature filters": settings.filters,
     }
-    note = f"A subset: {len(rows):,} of {gram.n_samples:,} samples"
+    note = f"{_SUBSET}{len(rows):,} of {gram.n_samples:,} samples"
     if kept := [what for what, used in inherited.items() if used]:
         note += (
             f"; approximate, because the {' and '.join(kept)} come from all of them "
@@ -108,20 +85,20 @@ def subset_of(gram: AnyGram, rows: np.ndarray) -> AnyGram:
     origin = replace(
         gram.origin,
         notes=[*gram.origin.notes, note + "."],
-        settings={**settings, "samples": label_texts(subset.samples)},
+        settings=replace(settings, samples=label_texts(subset.samples)),
     )
-    subset = replace(subset, matrix=matrix, loudest=loudest, origin=origin)
-    return subset if subset.removed is None else cleaned(subset, orthonormal(subset.removed))
+    subset = replace(subset, matrix=matrix, highest_variance=columns, origin=origin)
+    return subset if subset.removed is None else regressed(subset, orthonormal(subset.removed))
 
 
-def cleaned(gram: AnyGram, basis: np.ndarray) -> AnyGram:
+def regressed(gram: AnyGram, basis: np.ndarray) -> AnyGram:
     """The matrix of the residuals on this basis, which includes all that was removed before."""
     if len(basis) - basis.shape[1] < 1:
         raise InputError("The covariates explain these few samples wholly: keep more of them.")
     return replace(
         gram,
         matrix=regress_out(gram.matrix.copy(), basis),
-        loudest=loudest_of(gram.loudest - basis @ (basis.T @ gram.loudest)),
+        highest_variance=highest_variance_of(without(basis, gram.highest_variance)),
         removed=basis,
     )
 
@@ -136,12 +113,12 @@ def sum_of(gram: AnyGram, other: AnyGram) -> AnyGram:
                 f"({listing(sorted(unshared))} not in both): compute both with the same "
                 "samples=."
             )
-        other = take_samples(other, positions_of(gram.samples, other.samples))
+        other = other.take(positions_of(gram.samples, other.samples))
     bases = [basis for basis in (gram.removed, other.removed) if basis is not None]
     if bases and not (len(bases) == 2 and spans(*bases) and spans(*bases[::-1])):
         raise InputError(
-            f"{gram.origin.name} and {other.origin.name} were cleaned of different covariates, "
-            "trends or seasons: compute both alike."
+            f"{gram.origin.name} and {other.origin.name} had different covariates, trends "
+            "or seasons regressed out: compute both alike."
         )
     d = gram.n_features + other.n_features
     return type(gram)(
@@ -152,8 +129,9 @@ def sum_of(gram: AnyGram, other: AnyGram) -> AnyGram:
         annotations={**other.annotations, **gram.annotations},
         origin=gram.origin + other.origin,
         gaps=gram.gaps + other.gaps,
-        loudest=loudest_of(gram.loudest, other.loudest),
+        highest_variance=highest_variance_of(gram.highest_variance, other.highest_variance),
         removed=gram.removed,
+        filling=other.filling if gram.filling is None else gram.filling,
         mask=gram.mask,
         weights=gram.weights,
     )

@@ -16,6 +16,6 @@ class Recommendation:
     heights: tuple[float, ...]
     """For components 1 … high: the eigenvalue over the noise's edge, once the noise is white."""
     repeats: tuple[float, ...]
-    """For each of them, from 0 to 1: how well subsets of the samples find it again, or NaN."""
+    """Each one's stability, from 0 to 1: how well subsets of the samples find it again, or NaN."""
     carriers: tuple[tuple[int, ...], ...]
     """For each of them, the positions of the few samples that carry it, if a few do."""

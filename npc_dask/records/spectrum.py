@@ -1,15 +1,19 @@
 """The eigenproblem of a Gram matrix, and the residual lengths that follow from it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from npc_dask.records.tridiagonal import LARGE, Tridiagonal
+from npc_dask.records.tridiagonal import Tridiagonal
+from npc_dask.support.eigen import LARGE
 
 # Eigenvalues below this share of the largest are rounding error.
 ZERO_EIGENVALUE = 1e-12
+# So many leading pairs serve most results.
+FEW_PAIRS = 12
+BLOCK_VALUES = 2**19  # of residual lengths that are held at once
 
 
 class Spectrum:
@@ -23,13 +27,26 @@ class Spectrum:
         """Each sample's squared length beyond these components, where scores were cut short."""
 
     @staticmethod
-    def of(matrix: np.ndarray) -> "Spectrum":
-        """Decompose a Gram matrix. Each vector's entry of largest magnitude is positive."""
+    def of(matrix: np.ndarray, most: float = np.inf) -> "Spectrum":
+        """Decompose a Gram matrix, whose rank is at most `most`.
+
+        Each vector's entry of largest magnitude is positive.
+        """
         if len(matrix) >= LARGE:
-            return _GrowingSpectrum(matrix)
+            return _of_low_rank(matrix) if most < len(matrix) / 4 else _GrowingSpectrum(matrix)
         values, vectors = np.linalg.eigh(matrix)
         values = _nonzero(values[::-1])
-        return Spectrum(values, _signed(vectors[:, ::-1][:, : len(values)].copy()))
+        return Spectrum(values, signed(vectors[:, ::-1][:, : len(values)].copy()))
+
+    @staticmethod
+    def on_demand(matrix: np.ndarray, rank: int) -> "Spectrum":
+        """The spectrum of a large matrix of known rank. Nothing is computed until it is read."""
+        return _GrowingSpectrum(matrix, rank)
+
+    @property
+    def has_all_values(self) -> bool:
+        """Whether `values` costs nothing more."""
+        return True
 
     @property
     def rank(self) -> int:
@@ -64,96 +81,97 @@ class Spectrum:
 
     def residual_series(self, block: int = 64) -> Iterator[np.ndarray]:
         """R(0), R(1), … R(rank), with one walk over the tail for each block of them."""
-        for start in range(0, self.rank + 1, block):
-            values, vectors = self.leading(start + block)
+        block = max(1, min(block, BLOCK_VALUES // self.n_samples))
+        starts = [0, *range(min(block, FEW_PAIRS), self.rank + 1, block), self.rank + 1]
+        for start, stop in pairwise(starts):
+            values, vectors = self.leading(stop)
             terms = (vectors[:, start:] ** 2 * values[start:]).T
             rows = np.vstack([terms, self.residual_lengths(len(values))])
-            yield from np.cumsum(rows[::-1], axis=0)[::-1][:block]
+            yield from np.cumsum(rows[::-1], axis=0)[::-1][: stop - start]
 
 
 class _GrowingSpectrum(Spectrum):
-    """A large matrix's spectrum, whose eigenvectors are computed when they are first needed."""
+    """A large matrix's spectrum, whose parts are computed when they are first needed."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._lengths = matrix.diagonal().copy()
-        self._reduced: Tridiagonal | None = Tridiagonal(matrix)
-        super().__init__(_nonzero(self._reduced.values), np.empty((len(matrix), 0)))
+    def __init__(self, matrix: np.ndarray, rank: int | None = None) -> None:
+        self._matrix, self._vectors, self.leftover = matrix, np.empty((len(matrix), 0)), None
+        self._first, self._rank = np.empty(0), rank
+
+    @cached_property
+    def _reduced(self) -> Tridiagonal:
+        return Tridiagonal(self._matrix)
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return _nonzero(self._reduced.values)[: self._rank]
+
+    @property
+    def has_all_values(self) -> bool:
+        return "values" in vars(self)
+
+    @property
+    def rank(self) -> int:
+        return self._rank or len(self.values)
 
     def leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        known = self._vectors.shape[1]
-        if self._reduced is not None and min(count, self.rank) > known:
-            wanted = max(count, 4 * known, 64)
-            wanted = self.rank if wanted > self.n_samples / 8 else min(wanted, self.rank)
-            self._vectors = _signed(self._reduced.vectors(0, wanted))
-            if wanted == self.rank:
-                self._reduced = None
-        return super().leading(count)
+        known = len(self._first)
+        if min(count, self.rank) > known:
+            if count <= 4 * FEW_PAIRS and self._rank and not self.has_all_values:
+                self._first, vectors = _by_lanczos(self._matrix, max(count, 2 * known, FEW_PAIRS))
+            else:
+                wanted = max(count, 4 * known, 64)
+                self._first = self.values[: self.rank if wanted > self.n_samples / 8 else wanted]
+                vectors = self._reduced.vectors(0, len(self._first))
+            self._vectors = signed(vectors)
+            if len(self._first) == self.rank:
+                del self._reduced
+        return self._first[:count], self._vectors[:, :count]
 
     def null_space(self) -> np.ndarray:
-        if self._reduced is None:
+        if len(self._first) == self.rank:
             return super().null_space()
         return self._reduced.vectors(self.rank, self.n_samples)
 
     def residual_lengths(self, k: int) -> np.ndarray:
         """The diagonal less the leading components, unless that would cancel too many digits."""
-        values, vectors = self.leading(k)
-        lengths = self._lengths - np.einsum("ji,ji,i->j", vectors, vectors, values)
-        if self._reduced is None or np.median(lengths) < 1e-4 * self._lengths.mean():
+        (values, vectors), whole = self.leading(k), self._matrix.diagonal()
+        lengths = whole - np.einsum("ji,ji,i->j", vectors, vectors, values)
+        if len(self._first) == self.rank or np.median(lengths) < 1e-4 * whole.mean():
             return super().residual_lengths(k)
         return np.maximum(lengths, 0)
+
+
+def _by_lanczos(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.linalg.blas import dsymv
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    unit, n = matrix.diagonal().mean(), len(matrix)
+    by_column = np.asfortranarray(matrix.T if matrix.flags.c_contiguous else matrix)
+    operator = LinearOperator((n, n), lambda x: dsymv(1 / unit, by_column, x), dtype=float)
+    start = np.random.default_rng(0).standard_normal(n)
+    values, vectors = eigsh(operator, count, which="LA", v0=start, ncv=count + 60, tol=1e-9)
+    return unit * values[::-1], vectors[:, ::-1].copy()
+
+
+def _of_low_rank(matrix: np.ndarray) -> Spectrum:
+    """By Cholesky's factorisation with pivots, which ends at the rank."""
+    from scipy.linalg.lapack import dpstrf
+
+    rounding = ZERO_EIGENVALUE / 100 * matrix.diagonal().max()
+    packed, pivots, rank, _ = dpstrf(matrix.T, tol=rounding, lower=1)
+    factor = np.tril(packed[:, :rank])[np.argsort(pivots)]
+    vectors, sizes, _ = np.linalg.svd(factor, full_matrices=False)
+    values = _nonzero(sizes**2)
+    return Spectrum(values, signed(vectors[:, : len(values)].copy()))
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:
     return values[values > ZERO_EIGENVALUE * max(values[0], 0.0)]
 
 
-def _signed(vectors: np.ndarray) -> np.ndarray:
+def signed(vectors: np.ndarray) -> np.ndarray:
     for vector in vectors.T:
         size = np.abs(vector)
         # The first of the entries that tie for largest, so that rounding cannot flip a sign.
         vector *= np.sign(vector[np.argmax(size >= (1 - 1e-6) * size.max())])
     return vectors
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """All that the statistics may know about the data."""
-
-    matrix: np.ndarray
-    """X Xᵀ / n_features."""
-    n_features: int
-    n_constant: int = 0
-    centered: bool = True
-    labels: np.ndarray | None = None
-    gaps: np.ndarray | None = None
-    """How many of each sample's values were missing and filled with the feature's mean."""
-    loudest: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    """Samples × at most 256 columns of X: those with the largest sums of squares, largest first."""
-    removed: np.ndarray | None = None
-    """An orthonormal basis, as columns, of all that was regressed out, the mean included."""
-    known: Spectrum | None = None
-    """The matrix's spectrum, if it is at hand already."""
-
-    @property
-    def n_samples(self) -> int:
-        return len(self.matrix)
-
-    @property
-    def n_varying(self) -> int:
-        return self.n_features - self.n_constant
-
-    @cached_property
-    def spectrum(self) -> Spectrum:
-        if self.known is not None:
-            return self.known
-        found = Spectrum.of(self.matrix)
-        if not self.centered or not found.rank or self.offset < found.values[-1] / 2:
-            return found
-        # On a huge offset the means themselves round, which leaves a component common to all.
-        common = found.vectors.sum(axis=0) ** 2 > self.n_samples / 2
-        return Spectrum(found.values[~common], found.vectors[:, ~common]) if common.any() else found
-
-    @cached_property
-    def offset(self) -> float:
-        """The variance along the direction of the mean, which centring makes zero."""
-        return float(self.matrix.sum() / self.n_samples)

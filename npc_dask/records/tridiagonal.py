@@ -2,9 +2,6 @@
 
 import numpy as np
 
-# From this many samples on, it pays to load SciPy and leave most eigenvectors uncomputed.
-LARGE = 600
-
 
 class Tridiagonal:
     """The first half of an eigendecomposition, at half its time and a third of its memory."""

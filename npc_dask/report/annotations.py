@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npc_dask.errors import InputError, NpcWarning, listing
-from npc_dask.support.labels import label_texts, plain_labels
+from npc_dask.support.labels import group_names, label_texts, plain_labels
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
 
 SAMPLE = "sample"
 """As a colour, it stands for the sample labels themselves."""
@@ -21,9 +22,9 @@ SAMPLE = "sample"
 def join_annotations(
     samples: np.ndarray, annotations: Mapping[str, np.ndarray], labels: pd.DataFrame | None
 ) -> dict[str, np.ndarray]:
-    """The input's own annotations and the table's, one value a sample. Doubts are warned of."""
-    joined, doubts = join_quietly(samples, annotations, labels)
-    for sentence in doubts:
+    """The input's own annotations and the table's, one value per sample; warns of a mismatch."""
+    joined, mismatches = join_quietly(samples, annotations, labels)
+    for sentence in mismatches:
         warnings.warn(sentence, NpcWarning, stacklevel=2)
     return joined
 
@@ -31,27 +32,27 @@ def join_annotations(
 def join_quietly(
     samples: np.ndarray, annotations: Mapping[str, np.ndarray], labels: pd.DataFrame | None
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """As `join_annotations`, with the doubts returned. The table's columns come first."""
+    """As `join_annotations`, with the warnings returned. The table's columns come first."""
     if labels is None:
         return dict(annotations), []
     table, unnamed = _as_table(labels)
     key, rows = _best_key(samples, table)
-    doubts = []
+    mismatches = []
     if key is None:
-        doubts.append(
+        mismatches.append(
             "The samples have no labels, so the table of labels was joined row by row: check "
             "that it is in the order of the samples."
         )
     elif (unmatched := rows < 0).any():
         names = np.array(label_texts(samples))[unmatched]
-        doubts.append(
+        mismatches.append(
             f"The column {key!r} of the table of labels lacks {len(names):,} of the "
             f"{len(samples):,} samples ({listing(names, 4)}), so they stay blank: add their rows."
         )
     chosen = table.reindex(rows)
-    joined = {name: _plain(chosen[name]) for name in table if name not in (key, unnamed)}
+    joined = {name: plain_values(chosen[name]) for name in table if name not in (key, unnamed)}
     own = {name: values for name, values in annotations.items() if name not in joined}
-    return joined | own, doubts
+    return joined | own, mismatches
 
 
 def names_samples(samples: np.ndarray, labels: pd.DataFrame, every: bool = False) -> bool:
@@ -88,20 +89,15 @@ def is_blank(values: np.ndarray) -> np.ndarray:
 
 def value_texts(values: np.ndarray) -> list[str]:
     """As `label_texts`, with blanks left empty and whole numbers spared their ".0"."""
+    if values.dtype.kind == "U":
+        return values.tolist()
     blank = is_blank(values)
     texts = iter(label_texts(values[~blank]))
     suffix = ".0" if values.dtype.kind == "f" else ""
-    return ["" if gap else next(texts).removesuffix(suffix) for gap in blank]
+    return ["" if is_empty else next(texts).removesuffix(suffix) for is_empty in blank]
 
 
-def plain_values(values: Any) -> np.ndarray:
-    """Any sequence of annotations in the form of `plain_labels`, with every kind of gap blank."""
-    import pandas as pd
-
-    return _plain(pd.Series(values))
-
-
-def _as_table(labels: Any) -> tuple[pd.DataFrame, str | None]:
+def _as_table(labels: object) -> tuple[pd.DataFrame, str | None]:
     """Columns with distinct names, the index last, and the name made up for a nameless index."""
     import pandas as pd
 
@@ -137,6 +133,8 @@ def _best_key(samples: np.ndarray, table: pd.DataFrame) -> tuple[str | None, np.
 
     No column means that samples without labels are joined in the order of the rows.
     """
+    import pandas as pd
+
     texts = np.array(label_texts(samples))
     named = {name: _samples_named(table[name], samples, texts) for name in table}
     found = {name: column.nunique() for name, column in named.items()}
@@ -150,23 +148,24 @@ def _best_key(samples: np.ndarray, table: pd.DataFrame) -> tuple[str | None, np.
             f"labels ({listing(texts, 3)}): add one that does."
         )
     column = named[key].dropna()
-    # A row that merely stands twice contradicts nothing.
-    column = column[~table.loc[column.index].astype(str).duplicated()]
+    if column.duplicated().any():  # A row that merely stands twice contradicts nothing.
+        column = column[~table.loc[column.index].astype(str).duplicated()]
     if column.duplicated().any():
         raise InputError(
             f"The column {key!r} of the table of labels has "
             f"{listing(column[column.duplicated()].unique())} more than once: keep one row for "
             "each sample."
         )
-    row_of = dict(zip(column, column.index, strict=True))
-    return key, np.array([row_of.get(text, -1) for text in texts])
+    return key, np.append(column.index, -1)[pd.Index(column).get_indexer(pd.Index(texts))]
 
 
 def _samples_named(column: pd.Series, samples: np.ndarray, texts: np.ndarray) -> pd.Series:
     """The label of the sample that each cell names, by its spelling or by its value."""
     import pandas as pd
 
-    cells = pd.Series(value_texts(_plain(column)), dtype=object)
+    if column.dtype.kind in "iuf" and np.strings.isalpha(texts.astype("U1")).all():
+        return pd.Series(None, column.index, object)  # spares spelling out every number
+    cells = pd.Series(value_texts(plain_values(column)), dtype=object)
     spelled = cells.where(cells.isin(texts) & (cells != ""))
     if samples.dtype.kind == "M":
         times = pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True)
@@ -179,9 +178,15 @@ def _samples_named(column: pd.Series, samples: np.ndarray, texts: np.ndarray) ->
     return spelled.where(spelled.notna(), [text_of.get(value) for value in values])
 
 
-def _plain(column: pd.Series) -> np.ndarray:
+def plain_values(values: ArrayLike) -> np.ndarray:
+    """Any sequence of annotations in the form of `plain_labels`, with missing values blank."""
     import pandas as pd
 
+    column = pd.Series(values)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return group_names(column.cat.codes.to_numpy(), column.cat.categories)
+    if isinstance(column.dtype, pd.StringDtype):
+        return column.to_numpy(object, na_value="").astype(str)
     if not isinstance(column.dtype, np.dtype):
         column = column.astype(object)
     if column.dtype.kind != "O":

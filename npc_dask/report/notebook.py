@@ -26,11 +26,11 @@ def result_html(result: ResultRecord) -> str:
 
 
 def gram_html(gram: GramRecord) -> str:
-    return _card(text.gram_title(gram), "X Xᵀ/d", gram.origin.warnings, text.gram_rows(gram))
+    return _card(text.gram_title(gram), "X Xᵀ/d", gram.origin.warnings, text.provenance_rows(gram))
 
 
-def plan_html(plan: text.HasRows) -> str:
-    return _card("Plan of the pass", "from metadata alone", [], plan.rows())
+def plan_html(rows: text.Rows) -> str:
+    return _card("Plan of the pass", "from metadata alone", [], rows)
 
 
 def rows_html(rows: text.Rows) -> str:

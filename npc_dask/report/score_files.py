@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
@@ -23,6 +22,8 @@ Annotations = Mapping[str, np.ndarray]
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_NEEDS_QUOTES = {delimiter: re.compile(f'["\r\n{delimiter}]') for delimiter in ",\t"}
+_BLOCK_VALUES = 2**18
 _COVARIATES = ".eigenvec"
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", _COVARIATES)
 
@@ -44,17 +45,12 @@ def write_scores(
     n_components: int | None = None,
     overwrite: bool = False,
 ) -> None:
-    """One row a sample, with PC1, PC2, … of the counted components or of `n_components`."""
-    count = result.n_components if n_components is None else n_components
-    if not 0 <= count <= result.spectrum.rank:
-        raise InputError(
-            f"n_components is {count!r}: give a whole number from 0 to the rank, "
-            f"{result.spectrum.rank:,}."
-        )
+    """One row per sample, with PC1, PC2, … of the counted components or of `n_components`."""
+    scores = result.requested_components(n_components).scores
     annotations = result.annotations
     if suffix_of(path) != _COVARIATES:
         annotations = join_annotations(result.samples, annotations, labels)
-    write_table(path, result.samples, annotations, result.first_scores(count), overwrite=overwrite)
+    write_table(path, result.samples, annotations, scores, overwrite=overwrite)
 
 
 def write_table(
@@ -88,21 +84,35 @@ def _write_rows(
     numbers: Iterable[int],
 ) -> None:
     components = [f"PC{number}" for number in numbers]
+    columns: list[Iterable[str]]
     if suffix == _COVARIATES:
         # Without the # that plink2 writes: it reads both forms, and regenie only this one.
-        head, columns = ["FID", "IID"], _plink_ids(samples, annotations)
-        table = csv.writer(
-            file, delimiter="\t", lineterminator="\n", quoting=csv.QUOTE_NONE, quotechar=None
-        )
+        head, columns = ["FID", "IID"], [*_plink_ids(samples, annotations)]
+        delimiter, end = "\t", "\n"
     else:
+        delimiter, end = "\t" if suffix in (".tsv", ".tab") else ",", "\r\n"
         # An annotation called PC1 gives way, since programs look the scores up by name.
         names = distinct_names([SAMPLE, *components, *annotations])[1 + len(components) :]
-        head = [SAMPLE, *map(_inert, names)]
-        columns = [[*map(_inert, value_texts(one))] for one in (samples, *annotations.values())]
-        table = csv.writer(file, delimiter="\t" if suffix in (".tsv", ".tab") else ",")
-    table.writerow([*head, *components])
-    for *texts, row in zip(*columns, scores, strict=True):
-        table.writerow([*texts, *row.tolist()])
+        head = [SAMPLE, *(_cell(name, delimiter) for name in names)]
+        columns = [
+            [_cell(text, delimiter) for text in value_texts(values)]
+            for values in (samples, *annotations.values())
+        ]
+    file.write(delimiter.join([*head, *components]) + end)
+    if components:
+        columns.append(_number_rows(scores, delimiter))
+    file.writelines(delimiter.join(cells) + end for cells in zip(*columns, strict=True))
+
+
+def _number_rows(scores: np.ndarray, delimiter: str) -> Iterator[str]:
+    """In full precision. Arrow finds the digits several times as fast as Python."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    rows = max(_BLOCK_VALUES // scores.shape[1], 1)
+    for start in range(0, len(scores), rows):
+        texts = [pa.array(column).cast(pa.string()) for column in scores[start : start + rows].T]
+        yield from pc.binary_join_element_wise(*texts, delimiter).to_pylist()
 
 
 def _plink_ids(samples: np.ndarray, annotations: Annotations) -> list[list[str]]:
@@ -121,6 +131,8 @@ def _plink_ids(samples: np.ndarray, annotations: Annotations) -> list[list[str]]
     return [families, people]
 
 
-def _inert(cell: str) -> str:
+def _cell(text: str, delimiter: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
-    return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES[delimiter].search(text) else text

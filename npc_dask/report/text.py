@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
 from npc_dask.errors import listing
 from npc_dask.support.advice import spelled
+from npc_dask.support.sizes import size_text
 
 if TYPE_CHECKING:
+    from npc_dask.records.components import Components
     from npc_dask.records.gram_record import GramRecord
+    from npc_dask.records.provenance import Provenance
     from npc_dask.records.result_record import ResultRecord
+    from npc_dask.records.settings import Settings
 
 Rows = Sequence[tuple[str, str]]
 """A label and a text each. An empty label continues the row above."""
@@ -30,24 +34,28 @@ METHOD_TITLES = {
     "elbow": "elbow of the scree plot",
 }
 
-
-class HasRows(Protocol):
-    def rows(self) -> Rows: ...
+SOLVERS = {
+    "gram": "exact, from the n × n matrix",
+    "covariance": "exact, from the d × d matrix",
+    "iterative": "the leading components, by block Lanczos",
+}
 
 
 def result_summary(result: ResultRecord, *, warnings: bool = True) -> str:
-    """The count and the recommendation, then what they rest on, then the reasons to doubt it."""
+    """The count and the recommendation, then what they rest on, then the warnings."""
     rows = [*answer_rows(result), *input_rows(result)]
     title = f"{count_phrase(result)} ({method_phrase(result)})\n{recommendation_line(result)}"
     return _layout(title, rows, result.warnings if warnings else [])
 
 
 def gram_summary(gram: GramRecord, *, warnings: bool = True) -> str:
-    return _layout(gram_title(gram), gram_rows(gram), gram.origin.warnings if warnings else [])
+    return _layout(
+        gram_title(gram), provenance_rows(gram), gram.origin.warnings if warnings else []
+    )
 
 
-def plan_summary(plan: HasRows) -> str:
-    return _layout("Plan of the pass", plan.rows(), [])
+def plan_summary(rows: Rows) -> str:
+    return _layout("Plan of the pass", rows, [])
 
 
 def count_phrase(result: ResultRecord) -> str:
@@ -56,12 +64,16 @@ def count_phrase(result: ResultRecord) -> str:
 
 def range_phrase(result: ResultRecord) -> str:
     low, high = result.interval
+    is_cut_short = result.provenance.is_of_scores and result.spectrum.leftover is not None
+    if is_cut_short and result.recommended >= result.spectrum.rank:
+        return "a lower bound"  # the scores ended before the noise began
     return "firm" if low == high else f"range {low:,} to {high:,}"
 
 
 def recommendation_line(result: ResultRecord) -> str:
     reason = spelled(result.recommendation.reason)
-    return f"Recommended: {result.recommended:,} ({range_phrase(result)}). {reason}"
+    count = f"Recommended: {result.recommended:,} ({range_phrase(result)})."
+    return f"{count} {reason} {dominant_phrase(result)}".strip()
 
 
 def method_phrase(result: ResultRecord) -> str:
@@ -96,21 +108,33 @@ def answer_rows(result: ResultRecord) -> Rows:
     return rows
 
 
+def dominant_phrase(result: ResultRecord) -> str:
+    """Empty if all that is recommended is dominant."""
+    count = result.dominant
+    if count == result.recommended:
+        return ""
+    recommended = (result.fit and result.fit.components) or result.first_components(count)
+    return (
+        f"{plural(count, 'dominant component')} hold{'s' * (count == 1)} "
+        f"{_share(recommended, count)} of the variance; {result.recommended - count:,} more can be "
+        "detected."
+    )
+
+
 def share_phrase(result: ResultRecord) -> str:
     """The share of the variance in the counted components."""
-    share = result.first_eigenvalues(result.n_components).sum() / total_variance(result)
+    return _share(result.first_components(result.n_components), result.n_components)
+
+
+def _share(components: Components, count: int) -> str:
+    share = components.variances[:count].sum() / components.total
     # Rounding must not turn "nearly all" into "all".
     return "over 99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
 
 
-def total_variance(result: ResultRecord) -> float:
-    """The trace, which exceeds the sum of the eigenvalues where scores were cut short."""
-    return float(result.residual_lengths(0).sum())
-
-
 def input_rows(result: ResultRecord) -> Rows:
-    if result.gram is not None:
-        return gram_rows(result.gram, result.notes)
+    if not result.provenance.is_of_scores:
+        return provenance_rows(result.provenance, result.notes)
     d = result.n_features
     return [
         ("Input", f"scores of {plural(result.spectrum.rank, 'component')}"),
@@ -124,22 +148,26 @@ def gram_title(gram: GramRecord) -> str:
     return f"Gram matrix, {gram.n_samples:,} × {gram.n_samples:,}"
 
 
-def gram_rows(gram: GramRecord, more_notes: Sequence[str] = ()) -> Rows:
-    origin = gram.origin
+def provenance_rows(provenance: Provenance, more_notes: Sequence[str] = ()) -> Rows:
+    origin = provenance.origin
     name = origin.name + (f", variable {origin.variable!r}" if origin.variable else "")
     reason = f" ({origin.sample_dim_reason})" if origin.sample_dim_reason else ""
     rows = [
         ("Input", name),
-        ("Samples", f"n = {gram.n_samples:,} along {origin.sample_dim!r}{reason}"),
-        ("Features", _features(gram)),
+        ("Samples", f"n = {provenance.n_samples:,} along {origin.sample_dim!r}{reason}"),
+        ("Features", _features(provenance)),
     ]
     left_out = [f"{plural(n, 'feature')} {why}" for why, n in origin.left_out.items() if n]
     rows += _under("Left out", left_out)
-    if gaps := int(gram.gaps.sum()):
-        share = 100 * gaps / (gram.n_samples * gram.n_features)
+    if n_missing := int(provenance.gaps.sum()):
+        share = 100 * n_missing / (provenance.n_samples * provenance.n_features)
         amount = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
-        rows.append(("Gaps", f"{plural(gaps, 'value')} ({amount}) filled with the feature's mean"))
+        how = _filling(provenance)
+        rows.append(("Missing", f"{plural(n_missing, 'value')} ({amount}) filled {how}"))
     rows.append(("Prepared", ", ".join(_preparation(origin.settings))))
+    if solver := origin.solver:
+        passes = "1 pass" if solver.passes == 1 else f"{solver.passes} passes"
+        rows.append(("Solver", f"{solver.name}, {passes}, within {size_text(solver.peak_memory)}"))
     notes = list(map(spelled, [*origin.notes, *more_notes]))
     if origin.unsettled:
         notes.append(f"The terms of this sum differ in {listing(origin.unsettled)}.")
@@ -150,47 +178,55 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _features(gram: GramRecord) -> str:
-    text = f"d = {gram.n_features:,}"
-    if left_out := sum(gram.origin.left_out.values()):
-        text += f" of {gram.n_features + left_out:,}"
-    if dims := gram.origin.feature_dims:
+def _features(provenance: Provenance) -> str:
+    text = f"d = {provenance.n_features:,}"
+    if left_out := sum(provenance.origin.left_out.values()):
+        text += f" of {provenance.n_features + left_out:,}"
+    if dims := provenance.origin.feature_dims:
         text += f" ({', '.join(f'{name}: {size}' for name, size in dims.items())})"
-    return text + (f", {gram.n_constant:,} of them constant" if gram.n_constant else "")
+    return text + (f", {provenance.n_constant:,} of them constant" if provenance.n_constant else "")
 
 
-def _preparation(settings: Mapping[str, Any]) -> list[str]:
+def _filling(provenance: Provenance) -> str:
+    if provenance.filling is not None and (count := provenance.filling.shape[1]):
+        return f"from {plural(count, 'component')}"
+    cure = spelled('; samples share them, so consider missing="lowrank"')
+    return "with the feature's mean" + cure * bool(provenance.origin.copied_share)
+
+
+def _preparation(settings: Settings) -> list[str]:
     """The keywords that were used, as typed; centring and scaling are stated either way."""
-    scale = settings.get("scale")
+    scale = settings.scale
     steps = [
-        "centred" if settings.get("center", True) else "not centred",
+        "centred" if settings.center else "not centred",
         f"scaled ({scale})" if isinstance(scale, str) else "scaled" if scale else "not scaled",
     ]
-    if settings.get("precision") == "single":
+    if settings.precision == "single":
         steps.append("single precision")
-    if settings.get("missing") == "drop":
-        steps.append("features with gaps dropped")
-    for dim, part in (settings.get("select") or {}).items():
+    if settings.missing == "drop":
+        steps.append("features with missing values dropped")
+    for dim, part in (settings.select or {}).items():
         steps.append(f"selected {dim}={_part(part)}")
     keywords = (
         "level",
         "missing_value",
         "mask",
         "max_missing",
+        "ploidy",
         "min_maf",
         "min_std",
         "ld_prune",
         "ld_window",
     )
     for key in (*keywords, "normalize", "transform", "most_variable", "weights"):
-        if (value := settings.get(key)) is not None:
+        if (value := getattr(settings, key)) is not None:
             steps.append(f"{key}={value}")
-    if settings.get("samples") is not None:
+    if settings.samples is not None:
         steps.append("chosen samples only")
     return steps
 
 
-def _part(part: Any) -> str:
+def _part(part: object) -> str:
     """A stored selection as the command takes it: 100:300, 0,2 or one label."""
     if isinstance(part, Mapping):
         ends = map(part.get, ("start", "stop", "step"))

@@ -12,14 +12,17 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from npc_dask.errors import NpcError
 from npc_dask.sources.decoding import Encoding
+from npc_dask.sources.geometry import Geometry
 from npc_dask.support import retries
 from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
     import dask.array as da
+    from scipy.sparse import sparray
 
 
 Marks = Callable[[Box | None], Sequence[str]]
@@ -29,6 +32,8 @@ UNKNOWN = "@"
 """How a mark ends where a change might not show, as from a server that gives no dates."""
 NAME_ONLY = f"?{UNKNOWN}"
 """Follows a storage's name in a mark, where nothing else is known of it."""
+LEVELS = "levels"
+"""An attribute of a dimension that xarray stacked: the names of the coordinates that index it."""
 
 
 class Storage(Protocol):
@@ -57,6 +62,12 @@ class Reader(ABC):
     overread: float = 1.0
     """Bytes decoded for each byte yielded, where chunks hold more than was selected."""
 
+    dask_array: da.Array | None = None
+    """The values as a graph, where they came as one. A pass then runs it in place of `read`."""
+
+    is_sparse: bool = False
+    """Whether `read_sparse` is much cheaper than `read`."""
+
     def __init_subclass__(cls) -> None:
         if by_hand := vars(cls).keys() & {"storages", "check", "absent_chunks", "stamp"}:
             raise TypeError(f"{cls.__name__} must write rests_on() in place of {min(by_hand)}().")
@@ -67,6 +78,12 @@ class Reader(ABC):
 
         A damaged file raises an NpcError that names it; a fault that may pass, an OSError.
         """
+
+    def read_sparse(self, box: Box) -> sparray:
+        """The same of a matrix, as compressed rows or columns."""
+        from scipy.sparse import csr_array
+
+        return csr_array(self.read(box))
 
     @abstractmethod
     def rests_on(self) -> Iterable[Reader | Storage]:
@@ -163,7 +180,7 @@ def dtype_with_nan(dtype: np.dtype) -> np.dtype:
     return np.promote_types(dtype, np.float32) if dtype.kind in "biuf" else dtype
 
 
-def unmasked(block: Any) -> np.ndarray:
+def unmasked(block: ArrayLike) -> np.ndarray:
     """A plain array, with NaN for masked values."""
     if isinstance(block, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan))
@@ -199,13 +216,17 @@ class Request:
     level: int | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     missing_value: tuple[float, ...] = ()
-    """Codes for gaps that the file does not declare."""
-    samples: Any = None
+    """Codes for missing values that the file does not declare."""
+    samples: object = None
     """The user's `samples`, for readers that can use a pattern. They are selected later."""
     memory: int | None = None
     """Bytes that a reader may hold while it opens a file."""
     scratch: str | None = None
     """A folder for readers that must spool."""
+    ploidy: int | None = None
+    """What allele counts are to go up to."""
+    evens_ploidy: bool = False
+    """Whether calls of any ploidy are counted on the scale of the highest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +235,7 @@ class Source:
 
     name: str
     """For messages and results: the path or the kind of object, never with credentials."""
-    data: Reader | da.Array
+    data: Reader
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -233,9 +254,20 @@ class Source:
     sample_dim_reason: str = "as the format says"
     genotypes: bool = False
     """True for counts of alleles. A coordinate named "chromosome" serves mask="autosomes"."""
+    ploidies: tuple[int, ...] = ()
+    """What allele counts go up to, where that is known: one number, unless they are mixed."""
     notes: tuple[str, ...] = ()
     """Sentences for the summary, on what was skipped or assumed in reading."""
     warnings: tuple[str, ...] = ()
     """Sentences on why the data may have been misread, and what to do."""
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    """What else the file says of the array, such as its units or an image's affine."""
+    """What else the file says of the array, such as its long name."""
+    geometry: Geometry = field(default_factory=Geometry)
+
+    @property
+    def ploidy(self) -> int:
+        return max(self.ploidies, default=2)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))

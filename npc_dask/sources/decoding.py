@@ -1,4 +1,4 @@
-"""From values as they are stored to the numbers that they stand for: gaps and packing.
+"""From values as they are stored to the numbers that they stand for: missing values, packing.
 
 The rules are those of the CF conventions and the NetCDF user guide, which other formats borrow.
 """
@@ -7,23 +7,29 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import InputError
+from npc_dask.support.labels import text_of
 
 ANY_VALUE = (-math.inf, math.inf)
 
 # CF's names come first. The others are those of GDAL, rioxarray and NASA's HDF5 products.
-_GAP_NAMES = (
+_MISSING_NAMES = (
     *("_FillValue", "missing_value", "fmissing_value", "nodata", "nodatavals", "_NoDataValue"),
     *("NoDataValue", "FillValue", "MissingValue", "CodeMissingValue"),
 )
 _PACKING_NAMES = (("scale_factor", "add_offset"), ("ScaleFactor", "Offset"), ("Slope", "Intercept"))
 RANGE_NAMES = ("valid_range", "valid_min", "valid_max")
+
+_MOST_CODES = 16
+"""Flags for land, cloud or saturation are few. More different values are measurements."""
+_ROUNDED_ENDS = {float(np.finfo("f4").max): 3.39e38, math.inf: 1.79e308}
+"""Writers round a code at a float's very end, each in its own way, so all beyond these match it."""
 
 # Bytes have none: the user guide takes all of their few values for data.
 _NETCDF_FILLS = {
@@ -40,26 +46,28 @@ _NETCDF_FILLS = {
 
 @dataclass(frozen=True)
 class Encoding:
-    """How stored values become numbers: value × scale + offset, in float64. NaN is a gap too."""
+    """How stored values become numbers: value × scale + offset, in float64. NaN is missing too."""
 
     missing: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
     valid: tuple[float, float] = ANY_VALUE
-    """The least and the greatest stored value that is no gap."""
+    """The least and the greatest stored value that is not missing."""
+    other_valid: tuple[float, float] | None = field(default=None, compare=False)
+    """What the file's range may mean instead, until `with_range_settled` has decided."""
     units: str | None = field(default=None, compare=False)
     """Of the numbers. Files are joined only in one unit."""
     suspects: tuple[float, ...] = field(default=(), compare=False)
-    """Stored values that are read as numbers, though the file may mean gaps by them."""
+    """Stored values that are read as numbers, though the file may mean them as missing."""
 
-    def with_gaps(self, marks: Iterable[float]) -> Encoding:
-        """Also with gaps wherever one of these values is stored."""
+    def with_missing(self, marks: Iterable[float]) -> Encoding:
+        """With these stored values as missing too."""
         numbers = {mark for mark in (*self.missing, *marks) if not math.isnan(mark)}
         return replace(self, missing=tuple(sorted(numbers)))
 
 
 def marks_in(dtype: np.dtype, encoding: Encoding) -> list[np.generic]:
-    """The marks for a gap that this type can hold, rounded as the stored ones were."""
+    """The codes for missing values that this type can hold, rounded as the stored ones were."""
     if not encoding.missing:
         return []
     if dtype.kind == "f":
@@ -72,33 +80,33 @@ def marks_in(dtype: np.dtype, encoding: Encoding) -> list[np.generic]:
     return [dtype.type(m) for m in encoding.missing if low <= m <= high and m == int(m)]
 
 
-def gaps_in(
+def missing_in(
     stored: np.ndarray, encoding: Encoding, span: tuple[float, float] = ANY_VALUE
 ) -> np.ndarray | None:
     """True where a stored value is a mark or is not valid. None if none can be. NaN is not seen.
 
     `span`, the least and the greatest of the values if they are known, spares comparisons.
     """
-    marks: list[Any] = marks_in(stored.dtype, encoding)
-    tests = [(np.equal, mark) for mark in marks if span[0] <= mark.item() <= span[1]]
+    marks = [one for one in marks_in(stored.dtype, encoding) if span[0] <= one.item() <= span[1]]
+    tests: list[tuple[np.ufunc, int | np.generic]] = [(np.equal, mark) for mark in marks]
     least, greatest = encoding.valid
     if least > span[0]:
-        tests.append((np.less, _bound(least, stored.dtype, math.ceil)))  # type: ignore[arg-type]
+        tests.append((np.less, _bound(least, stored.dtype, math.ceil)))
     if greatest < span[1]:
-        tests.append((np.greater, _bound(greatest, stored.dtype, math.floor)))  # type: ignore[arg-type]
+        tests.append((np.greater, _bound(greatest, stored.dtype, math.floor)))
     found = (compare(stored, value) for compare, value in tests)
     return functools.reduce(np.logical_or, found) if tests else None
 
 
 def unpack(stored: np.ndarray, encoding: Encoding, out: np.ndarray | None = None) -> np.ndarray:
-    """The numbers that stored values stand for, in float64, with NaN in the gaps.
+    """The numbers that stored values stand for, in float64, with NaN for those missing.
 
     `out` is a float64 array of the same shape to put them in.
     """
     values = np.empty_like(stored, np.float64) if out is None else out
     np.copyto(values, stored)
-    if (gaps := gaps_in(stored, encoding)) is not None:
-        np.copyto(values, np.nan, where=gaps)
+    if (missing := missing_in(stored, encoding)) is not None:
+        np.copyto(values, np.nan, where=missing)
     if (encoding.scale, encoding.offset) != (1, 0):
         values *= encoding.scale
         values += encoding.offset
@@ -113,7 +121,7 @@ def netcdf_fill(dtype: np.dtype) -> dict[str, float]:
 
 def meant_dtype(attrs: Mapping[str, Any], dtype: np.dtype) -> np.dtype:
     """Classic NetCDF keeps unsigned integers in signed ones, and OPeNDAP does the reverse."""
-    kind = {"true": "u", "false": "i"}.get(_text(attrs.get("_Unsigned")).lower())
+    kind = {"true": "u", "false": "i"}.get(text_of(attrs.get("_Unsigned")).lower())
     if kind is None or dtype.kind not in "iu":
         return dtype
     return np.dtype(dtype.str.replace(dtype.kind, kind))
@@ -144,20 +152,44 @@ def declared_encoding(attrs: Mapping[str, Any], dtype: np.dtype) -> Encoding:
     if len(stated) != 2:
         stated = [*_numbers(attrs, "valid_min"), -math.inf][:1]
         stated += [*_numbers(attrs, "valid_max"), math.inf][:1]
-    low, high = _unpacked_range(stated, meant, scale, offset) or map(as_meant, stated)
-    marks = [as_meant(mark) for name in _GAP_NAMES for mark in _numbers(attrs, name)]
+    valid, other = (as_meant(stated[0]), as_meant(stated[1])), None
+    if unpacked := _unpacked_range(stated, meant, scale, offset):
+        # CF says that it is of stored values, and many files mean the others.
+        valid, other = (valid, unpacked) if _can_hold(meant, valid) else (unpacked, None)
+    marks = [as_meant(mark) for name in _MISSING_NAMES for mark in _numbers(attrs, name)]
+    low, high = valid if valid[0] < valid[1] else ANY_VALUE
+    for mark in marks if dtype.kind == "f" else ():
+        for end, rounded in _ROUNDED_ENDS.items():
+            if rounded <= abs(mark) <= end * 1.001:
+                low, high = (max(low, -rounded), high) if mark < 0 else (low, min(high, rounded))
     return Encoding(
         scale=scale,
         offset=offset,
-        valid=(low, high) if low < high else ANY_VALUE,
-        units=_text(attrs.get("units")).strip() or None,
-    ).with_gaps(marks)
+        valid=(low, high),
+        other_valid=other,
+        units=text_of(attrs.get("units")).strip() or None,
+    ).with_missing(marks)
+
+
+def with_range_settled(encoding: Encoding, sample: np.ndarray) -> tuple[Encoding, bool]:
+    """By the narrower reading of its range, if that holds the measurements and omits only codes.
+
+    Also whether that is the other reading.
+    """
+    first, other = encoding.valid, encoding.other_valid or encoding.valid
+    narrow, wide = sorted((first, other), key=lambda ends: ends[1] - ends[0])
+    known = sample[~np.isnan(unpack(sample, Encoding(encoding.missing)))]
+    in_narrow, in_wide = ((known >= low) & (known <= high) for low, high in (narrow, wide))
+    disputed, counts = np.unique(known[in_wide & ~in_narrow], return_counts=True)
+    are_codes = len(disputed) <= _MOST_CODES and counts.sum() >= 2 * len(disputed)
+    valid = narrow if are_codes and len(np.unique(known[in_narrow])) > _MOST_CODES else wide
+    return replace(encoding, valid=valid, other_valid=None), valid != first
 
 
 def _unpacked_range(
     stated: list[float], dtype: np.dtype, scale: float, offset: float
 ) -> tuple[float, float] | None:
-    """A range is of stored values, unless it has the type of the unpacked ones: then convert it."""
+    """What a range of packed integers means if it is of the unpacked values, as its type hints."""
     ends = [end for end in stated if isinstance(end, float) and math.isfinite(end)]
     if not ends or dtype.kind not in "iu" or (scale, offset) == (1, 0):
         return None
@@ -170,7 +202,14 @@ def _unpacked_range(
     return low - 0.5, high + 0.5  # packing rounded the values
 
 
-def _bound(end: float, dtype: np.dtype, inwards: Any) -> Any:
+def _can_hold(dtype: np.dtype, ends: Iterable[float]) -> bool:
+    limits = np.iinfo(dtype)
+    return all(
+        limits.min <= end <= limits.max and end == int(end) for end in ends if math.isfinite(end)
+    )
+
+
+def _bound(end: float, dtype: np.dtype, inwards: Callable[[float], int]) -> int | np.generic:
     """An end of the valid range, in a form that the stored type compares with exactly."""
     if dtype.kind != "f":
         return inwards(end)
@@ -184,14 +223,6 @@ def _as_single(value: float) -> np.float32:
     return single if single or not value else np.float32(np.nan)
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)
-
-
 def _numbers(attrs: Mapping[str, Any], name: str) -> list[float]:
     """Whole numbers stay integers. Some writers spell numbers as text."""
     numbers: list[float] = []
@@ -199,11 +230,11 @@ def _numbers(attrs: Mapping[str, Any], name: str) -> list[float]:
         if isinstance(item, int | float):
             numbers.append(item)
             continue
-        for word in _text(item).strip("[]() ").replace(",", " ").split():
+        for word in text_of(item).strip("[]() ").replace(",", " ").split():
             try:
                 numbers.append(int(word) if word.lstrip("+-").isdigit() else float(word))
             except ValueError:
-                if name in (*_GAP_NAMES[:2], *_PACKING_NAMES[0]):
+                if name in (*_MISSING_NAMES[:2], *_PACKING_NAMES[0]):
                     raise InputError(
                         f"The attribute {name} is {attrs[name]!r}: make it a number."
                     ) from None

@@ -5,35 +5,45 @@ from __future__ import annotations
 import math
 import os
 import sys
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Reader, Request, Source, with_retries
+from npc_dask.sources.base import Request, Source, with_retries
 from npc_dask.sources.decoding import Encoding, marks_in
 from npc_dask.sources.files.access import refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.arrays.labelled import xarray_source
 from npc_dask.sources.formats.arrays.objects import array_source, frame_source
 from npc_dask.sources.formats.entry import Format
-from npc_dask.sources.formats.genotypes.vcf_zarr import CALLS, is_call_variable, vcf_zarr_source
+from npc_dask.sources.formats.genotypes.vcf_zarr import (
+    CALLS,
+    default_variable,
+    is_call_variable,
+    vcf_zarr_source,
+)
 from npc_dask.sources.formats.recognition import convention_of, expand, format_of, joined_by_name
 from npc_dask.sources.views.concatenation import concatenate
+from npc_dask.sources.views.ploidy import at_ploidy
 from npc_dask.support.boxes import piece_shape, whole_box
 
 _GLIMPSE = 2**17
 
 
-def open_source(data: Any, request: Request) -> Source:
-    """Describe a path, a URL, a glob, a list of paths or an object, from its metadata alone."""
-    paths = data if isinstance(data, list | tuple) else [data]
-    if not paths:
-        raise InputError("The list of data is empty: give at least one path.")
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
+def open_source(data: object, request: Request) -> Source:
+    """Describe a path, a URL, a glob, a list of paths or an object, reading little but metadata."""
+    source = _open_any(data, request)
+    return at_ploidy(source, request.ploidy) if request.ploidy else source
+
+
+def _open_any(data: object, request: Request) -> Source:
+    if not (paths := _paths_in(data)):
         return _with_codes(_open_object(data, request), request)
     given = [Location.of(path, request.storage_options) for path in paths]
+    given = [replace(location, lifetime=given[0].lifetime) for location in given]
     expanded = [expand(location) for location in given]
     locations = [location for found, _ in expanded for location in found]
     if len(locations) == 1:
@@ -46,29 +56,46 @@ def open_source(data: Any, request: Request) -> Source:
     )
 
 
-def open_variable(data: Any, request: Request, name: str) -> Source:
+def open_variable(data: object, request: Request, name: str) -> Source:
     """Another variable of the same data. Of several files, the first one's."""
-    paths = data if isinstance(data, list | tuple) else [data]
-    if all(isinstance(path, str | os.PathLike) for path in paths):
+    if paths := _paths_in(data):
         data = expand(Location.of(paths[0], request.storage_options))[0][0].path
     return open_source(data, Request(name, 0, request.level, request.storage_options))
+
+
+def _paths_in(data: object) -> list[str | os.PathLike[str]]:
+    """None of them, if the data is an object."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise InputError("The list of data is empty: give at least one path.")
+    paths = [item for item in items if isinstance(item, str | os.PathLike)]
+    if len(paths) == len(items):
+        return paths
+    marks = ("keys", "obs", "affine")
+    if paths or (items is data and any(hasattr(one, mark) for one in items for mark in marks)):
+        raise InputError(
+            "A list of data sets must hold paths only: join objects first, as xarray.concat or "
+            "nibabel.concat_images does."
+        )
+    return []
 
 
 def _open_as(found: Format, location: Location, request: Request) -> Source:
     if found.open is None:
         from npc_dask.sources.formats.zarr.zarr_reader import open_node
 
-        return _with_codes(_open_zarr(open_node(location), request, location), request)
-    opened = found.call(found.open, location, request)
-    return _with_codes(_as_source(opened, request, str(location)), request)
+        opened = _open_zarr(open_node(location), request, location)
+    else:
+        opened = _as_source(found.call(found.open, location, request), request, str(location))
+    return _with_codes(opened, request)
 
 
 def _with_codes(source: Source, request: Request) -> Source:
-    """With gaps at the user's codes: stored values, as in CF, unless they occur only unpacked."""
+    """The user's codes are stored values, as in CF, unless they occur only unpacked."""
     encoding, marks = source.encoding, []
     is_packed = (encoding.scale, encoding.offset) != (1, 0)
     seen = np.empty(0)
-    if request.missing_value and is_packed and isinstance(source.data, Reader):
+    if request.missing_value and is_packed:
         corner = whole_box(piece_shape(source.shape, _GLIMPSE))
         seen = with_retries(source.data.read, corner)
     for code in request.missing_value:
@@ -80,15 +107,13 @@ def _with_codes(source: Source, request: Request) -> Source:
             or np.count_nonzero(seen == packed) > np.count_nonzero(seen == code)
         )
         marks.append(packed if is_unpacked else code)
-    return replace(source, encoding=encoding.with_gaps(marks)) if marks else source
+    return replace(source, encoding=encoding.with_missing(marks)) if marks else source
 
 
 def _open_several(locations: list[Location], request: Request, name: str) -> Source:
-    seen = set()
-    for location in locations:
-        if location.path in seen:
-            raise InputError(f"{location} is given twice: give each file once.")
-        seen.add(location.path)
+    counts = Counter(location.path for location in locations)
+    if twice := next((one for one in locations if counts[one.path] > 1), None):
+        raise InputError(f"{twice} is given twice: give each file once.")
     by_name = joined_by_name(locations)
     formats = [by_name or format_of(location) for location in locations]
     first = formats[0]
@@ -105,7 +130,7 @@ def _open_zarr(node: Any, request: Request, location: Location | None) -> Source
     return _as_source(found.call(found.open_zarr, node, request, location), request, name)
 
 
-def _as_source(opened: Any, request: Request, name: str) -> Source:
+def _as_source(opened: object, request: Request, name: str) -> Source:
     """An opener may leave the describing to us, and return a library's own object."""
     if isinstance(opened, Source):
         return opened
@@ -132,33 +157,33 @@ def _open_object(data: Any, request: Request) -> Source:
 
         data.file.flush()
         return hdf5_source(Location.of(data.file.filename), request)
+    if _is(data, "nibabel.dataobj_images", "DataobjImage"):
+        from npc_dask.sources.formats.images.nifti import nibabel_source
+
+        return nibabel_source(data, request)
     if _is(data, "pandas", "DataFrame"):
         refuse_options(request, "a DataFrame")
         return frame_source(data, request)
-    if isinstance(data, list | tuple) and any(
-        isinstance(one, str | os.PathLike) or hasattr(one, "keys") or hasattr(one, "obs")
-        for one in data
-    ):
-        raise InputError(
-            "A list of data sets must hold paths only: join objects first, as xarray.concat does."
-        )
     refuse_options(request, "an array")
     return array_source(data, "an array")
 
 
 def _open_xarray(data: Any, request: Request) -> Source:
     refuse_options(request, f"an xarray {type(data).__name__}", but=("variable",))
-    if CALLS in getattr(data, "data_vars", ()):
-        source = xarray_source(data, replace(request, variable=request.variable or CALLS))
-        return vcf_zarr_source(source, data.variables, data.attrs)
-    source = xarray_source(data, request)
-    if source.variable == CALLS or is_call_variable(source):
-        variables = data.variables if hasattr(data, "data_vars") else data.coords
-        return vcf_zarr_source(source, variables, data.attrs)
+    names = getattr(data, "data_vars", ())
+    is_sgkit = CALLS in names or "variant_contig" in names
+
+    def beside(name: str | None) -> Source:
+        return xarray_source(data, replace(request, variable=name))
+
+    source = beside(request.variable or (default_variable(names) if is_sgkit else None))
+    if is_sgkit or source.variable == CALLS or is_call_variable(source):
+        variables = getattr(data, "variables", None) or data.coords.variables
+        return vcf_zarr_source(source, request, variables, data.attrs, beside)
     return source
 
 
-def _is(data: Any, module: str, *classes: str) -> bool:
+def _is(data: object, module: str, *classes: str) -> bool:
     """An isinstance that imports nothing: no object exists of a library that is not loaded."""
     library = sys.modules.get(module)
     return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))

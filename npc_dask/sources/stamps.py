@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,6 +27,12 @@ class Stamps:
             self._marks = dict(zip(storages, marks, strict=True))
         self.unchecked: dict[str, None] = {}
         """The names of the storages met so far in which a change would not show."""
+
+    def through(self, view: Reader) -> Stamps:
+        """The same state, for the boxes of a view of the reader."""
+        stamps = copy.copy(self)
+        stamps._reader = view
+        return stamps
 
     def of(self, box: Box) -> str:
         """A digest that changes when any file or chunk that the box rests on does."""

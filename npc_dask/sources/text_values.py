@@ -11,13 +11,13 @@ from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.probe import Probe
-from npc_dask.sources.formats.tables.table_annotations import read_annotations, read_labels
+from npc_dask.sources.formats.tables.sample_sheets import read_annotations, read_labels
 from npc_dask.sources.views.feature_values import Given, feature_labels, labelled_vector
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.labels import label_texts
 
 _TRUTHS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
-_GAPS = dict.fromkeys(("", "na", "nan"), np.nan)
+_MISSING = dict.fromkeys(("", "na", "nan"), np.nan)
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1a]")
 
 
@@ -39,7 +39,9 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
         return None
     if len(columns) == 1:
         return _one_column(read_labels(location.path, known), known, option)
-    columns = {name: cells for name, cells in columns.items() if {*cells} - _GAPS.keys()} or columns
+    columns = {
+        name: cells for name, cells in columns.items() if {*cells} - _MISSING.keys()
+    } or columns
     key = max(columns, key=lambda name: _likeness_to_labels(columns[name], known))
     # Titles and further headings have neither a feature's label nor a number.
     rows = enumerate(zip(*columns.values(), strict=True))
@@ -66,7 +68,7 @@ def values_in_text(samples: Samples, location: Location, option: str) -> Given |
                 )
         return columns[key]
     if not values:
-        raise InputError(f"{location} has no column of numbers alone: give one weight a feature.")
+        raise InputError(f"{location} has no column of numbers alone: give one weight per feature.")
     raise InputError(
         f"It is not clear which of the columns {listing(columns)} in {location} is the {option}: "
         "keep one column of labels and one of values."
@@ -80,7 +82,7 @@ def _likeness_to_labels(cells: list[str], known: set[str]) -> tuple[int, bool]:
 
 
 def _is_entry(cell: str) -> bool:
-    return cell.lower() not in _GAPS and _numbers([cell]) is not None
+    return cell.lower() not in _MISSING and _numbers([cell]) is not None
 
 
 def _labelled_grid(columns: list[list[str]]) -> Given | None:
@@ -109,7 +111,7 @@ def _one_column(cells: list[str], known: set[str], option: str) -> Given | list[
 
 
 def _numbers(cells: list[str]) -> np.ndarray | None:
-    words = _TRUTHS | _GAPS
+    words = _TRUTHS | _MISSING
     try:
         return np.array([float(words.get(cell.lower(), cell)) for cell in cells])
     except ValueError:

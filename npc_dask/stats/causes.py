@@ -3,25 +3,25 @@
 import numpy as np
 
 from npc_dask.errors import listing
-from npc_dask.records.spectrum import Evidence
+from npc_dask.records.covariance import Covariance
+from npc_dask.records.fitted_model import FittedModel
 from npc_dask.stats.paper.skewness import MIN_SAMPLES, dagostino
-from npc_dask.stats.robust.fit import RobustFit
 
 # An outlying residual lies this many robust standard deviations above the median.
 OUTLYING = 4.0
 NAMED = 5
 
 
-def sample_names(evidence: Evidence, rows: np.ndarray) -> list[str]:
-    labels = np.arange(evidence.n_samples) if evidence.labels is None else evidence.labels
+def sample_names(covariance: Covariance, rows: np.ndarray) -> list[str]:
+    labels = np.arange(covariance.n_samples) if covariance.labels is None else covariance.labels
     return [str(label) for label in labels[rows]]
 
 
-def unequal_gaps(evidence: Evidence, lengths: np.ndarray) -> str | None:
-    """A filled gap has no noise, which shortens a residual, and no signal, which lengthens it."""
-    if evidence.gaps is None:
+def unequal_missing(covariance: Covariance, lengths: np.ndarray) -> str | None:
+    """A filled value has no noise, which shortens a residual, and no signal, which lengthens it."""
+    if covariance.missing is None:
         return None
-    share = evidence.gaps / evidence.n_features
+    share = covariance.missing / covariance.n_features
     if np.ptp(share) < 0.02 or np.ptp(lengths) == 0:
         return None
     usual = np.median(lengths[share <= np.quantile(share, 0.2)])
@@ -36,13 +36,13 @@ def unequal_gaps(evidence: Evidence, lengths: np.ndarray) -> str | None:
     worst = np.argsort(-share, kind="stable")[:3]
     worst = worst[share[worst] >= (share.min() + share.max()) / 2]
     return (
-        f"unequal shares of gaps: {share.min():.0%} to {share.max():.0%} of a sample's values "
-        f"are missing (most in {listing(sample_names(evidence, worst))}), and filling them "
+        f"unequal shares of missing values: {share.min():.0%} to {share.max():.0%} of a "
+        f"sample's values (most in {listing(sample_names(covariance, worst))}), and filling them "
         f"shifts its residual (correlation {correlation:.2f})"
     )
 
 
-def outliers(evidence: Evidence, lengths: np.ndarray, alpha: float) -> str | None:
+def outliers(covariance: Covariance, lengths: np.ndarray, alpha: float) -> str | None:
     """The few samples without which the lengths are no longer skewed."""
     n, median = len(lengths), np.median(lengths)
     excess = lengths - median
@@ -57,34 +57,33 @@ def outliers(evidence: Evidence, lengths: np.ndarray, alpha: float) -> str | Non
     far = far[np.argsort(-lengths[far], kind="stable")]
     return (
         f"{len(far):,} outlying sample{'s' * (len(far) > 1)} "
-        f"({listing(sample_names(evidence, far), NAMED)}), with a squared residual up to "
+        f"({listing(sample_names(covariance, far), NAMED)}), with a squared residual up to "
         f"{lengths.max() / median:.3g} times the median"
     )
 
 
-def unequal_noise(evidence: Evidence, robust: RobustFit) -> str | None:
-    """Noise levels that differ by more than the width of the noise spectrum leaves to chance."""
-    levels = robust.noise[np.isfinite(robust.noise)]
-    if not len(levels):
-        return None
-    chance = max(np.sqrt(2 / evidence.n_varying), robust.edge.spread * np.sqrt(2 / len(levels)))
+def unequal_noise(covariance: Covariance, model: FittedModel) -> str | None:
+    """Noise levels that differ by more than chance."""
+    levels = model.view.whitening.levels / model.view.whitening.typical
+    spread = min(model.edge / model.noise_mean - 1, 2) / 2
+    chance = max(np.sqrt(2 / covariance.n_varying), spread * np.sqrt(2 / len(levels)))
     if np.log(levels).std() < max(2 * chance, 0.01):
         return None
-    noisiest = sample_names(evidence, np.array([np.nanargmax(robust.noise)]))
+    noisiest = sample_names(covariance, model.view.rows[[np.argmax(levels)]])
     return (
         f"unequal noise: its variance runs from {levels.min():.2g} to {levels.max():.3g} times "
         f"the median sample's (most in {listing(noisiest)})"
     )
 
 
-def lingering_noise(robust: RobustFit) -> str | None:
-    if abs(robust.lingering) < 0.05:
+def autocorrelated_noise(model: FittedModel) -> str | None:
+    if abs(correlation := model.view.whitening.autocorrelation) < 0.05:
         return None
-    return f"noise that neighbouring samples share (correlation {robust.lingering:.2f})"
+    return f"autocorrelated noise ({correlation:.2f} between neighbouring samples)"
 
 
-def lone_features(robust: RobustFit) -> str | None:
-    if not (number := robust.n_lone_features):
+def outlying_features(model: FittedModel) -> str | None:
+    if not (number := model.n_outlying_features):
         return None
     subject = "1 feature that varies" if number == 1 else f"{number:,} features that each vary"
     return f"{subject} enough to make a component alone"

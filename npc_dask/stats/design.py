@@ -3,7 +3,6 @@
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.support.calendars import Times
 
 
 def columns_for(values: np.ndarray) -> np.ndarray:
@@ -18,24 +17,14 @@ def indicators(values: np.ndarray) -> np.ndarray:
     return (which[:, None] == np.arange(len(kinds))).astype(float)
 
 
-def clock(labels: np.ndarray, times: Times | None) -> np.ndarray | None:
-    """When each sample was taken, if its label says so: a time, or numbers that run one way."""
-    if times is not None:
-        return times.days
-    if labels.dtype.kind == "m":
-        return labels.astype(np.int64).astype(float)
-    if labels.dtype.kind in "iuf":
-        steps = np.diff(labels.astype(float))
-        if (steps > 0).all() or (steps < 0).all():
-            return labels.astype(float)
-    return None
-
-
-def polynomial(when: np.ndarray, degree: int) -> np.ndarray:
-    """Legendre's, since plain powers are nearly alike."""
-    return np.polynomial.legendre.legvander(
-        2 * (when - when.min()) / (np.ptp(when) or 1) - 1, degree
-    )
+def trends(when: np.ndarray, degree: int, series: np.ndarray) -> np.ndarray:
+    """A polynomial for each series. Legendre's, since plain powers are nearly alike."""
+    columns = np.zeros((len(when), series.max() + 1, degree + 1))
+    for one in range(columns.shape[1]):
+        own = when[series == one]
+        scaled = 2 * (own - own.min()) / (np.ptp(own) or 1) - 1
+        columns[series == one, one] = np.polynomial.legendre.legvander(scaled, degree)
+    return columns.reshape(len(when), -1)
 
 
 def seasons(places: np.ndarray) -> np.ndarray:

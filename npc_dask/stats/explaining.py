@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from npc_dask.records.result_record import ResultRecord
 from npc_dask.stats import design
-from npc_dask.support.calendars import times_of
-from npc_dask.support.labels import label_texts
+from npc_dask.support.calendars import MIDDLE
+from npc_dask.support.eigen import lag_one
+from npc_dask.support.labels import MOST_CODES, label_texts
 from npc_dask.support.matrices import orthonormal
 
 if TYPE_CHECKING:
@@ -21,22 +21,22 @@ LEVEL = 0.05
 """The chance of naming any annotation in vain, over all components and annotations together."""
 LEAST_EXPLAINED = 0.1
 """With thousands of samples an annotation can be significant and still explain next to nothing."""
-MOST_CODES = 12
-"""So few distinct numbers are codes for groups, such as batches."""
-_TIME_NAME = re.compile(r"t|.*time.*|(frame|page|volume|year|day)s?")
+MOST_TESTED = 20_000
+"""So many samples, drawn at random, give the share that is explained to about a per cent."""
 
 
 def component_table(result: ResultRecord) -> pd.DataFrame:
     """See `Result.components`."""
     import pandas as pd
 
-    found, labels = result.recommendation, label_texts(result.samples)
-    count = len(values := result.first_eigenvalues(found.high))
-    names, explained = _explanations(result, result.first_scores(count))
-    carriers = [tuple(labels[row] for row in rows) for rows in found.carriers[:count]]
+    found = result.recommendation
+    components = (result.fitted_components or result.first_components(found.high)).first(found.high)
+    count = len(components)
+    names, explained = _explanations(result, components.scores)
+    carriers = [tuple(label_texts(result.samples[list(rows)])) for rows in found.carriers[:count]]
     return pd.DataFrame(
         {
-            "variance_share": values / result.residual_lengths(0).sum(),
+            "variance_share": components.variances / components.total,
             "above_noise": np.array(found.heights[:count], float),
             "repeats": np.array(found.repeats[:count], float),
             "carried_by": np.fromiter((one or None for one in carriers), object, count),
@@ -49,26 +49,23 @@ def component_table(result: ResultRecord) -> pd.DataFrame:
 
 def time_axis(result: ResultRecord) -> np.ndarray | None:
     """When each sample was taken, in days or in its labels' unit, if the samples are times."""
-    origin = result.gram.origin if result.gram else None
-    times = times_of(result.samples, origin.calendar if origin else None)
-    is_named_so = origin is not None and _TIME_NAME.fullmatch(origin.sample_dim.lower())
-    is_time = times is not None or result.samples.dtype.kind == "m" or is_named_so
-    return design.clock(result.samples, times) if is_time else None
+    timeline = result.provenance.timeline
+    return timeline.when if timeline.is_time else None
 
 
 def _explanations(result: ResultRecord, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each component, the significant annotation that explains it best, and how much of it."""
-    count, when = scores.shape[1], time_axis(result)
-    order = np.arange(len(scores)) if when is None else np.argsort(when, kind="stable")
-    candidates = list(_candidates(result, when)) if count else []
+    count, order = scores.shape[1], result.provenance.timeline.order()
+    if len(order) > MOST_TESTED:
+        order = order[np.sort(np.random.default_rng(0).permutation(len(order))[:MOST_TESTED])]
+    scores, candidates = scores[order], list(_candidates(result, order)) if count else []
     names = np.full(count, None, object)
     best, shares = np.full(count, -np.inf), np.full(count, np.nan)
-    for name, columns, known in candidates:
-        rows = order[known[order]]
-        explained, p = _association(scores[rows], columns[rows])
+    for name, values, known in candidates:
+        explained, p = _association(scores[known], values)
         # By the BIC, so that families do not beat the population that they are all in.
-        fit = -len(rows) * np.log(np.maximum(1 - explained, 1e-12))
-        fit -= max(columns.shape[1] - 1, 1) * np.log(len(rows))
+        fit = -len(values) * np.log(np.maximum(1 - explained, 1e-12))
+        fit -= (_n_terms(values) - 1) * np.log(len(values))
         wins = (
             (p < LEVEL / (count * len(candidates))) & (explained > LEAST_EXPLAINED) & (fit > best)
         )
@@ -77,42 +74,45 @@ def _explanations(result: ResultRecord, scores: np.ndarray) -> tuple[np.ndarray,
 
 
 def _candidates(
-    result: ResultRecord, when: np.ndarray | None
+    result: ResultRecord, rows: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each annotation's name, its columns, and the samples for which it says anything."""
-    annotations = dict(result.annotations)
-    times = times_of(result.samples, result.gram.origin.calendar if result.gram else None)
+    """Each annotation's name, its values where it says anything, and which rows those are."""
+    timeline, when = result.provenance.timeline, time_axis(result)
+    times, clocks = timeline.times, () if when is None else (timeline.axis, timeline.axis + MIDDLE)
+    annotations = {name: one for name, one in result.annotations.items() if name not in clocks}
     if times and times.step < 300 and np.ptp(times.days) > 500:
         annotations.setdefault("season", times.month.astype(str))
     if times and times.step < 0.9 and np.ptp(times.days) > 1.5:
         annotations.setdefault("time of day", (times.minute_of_day // 60).astype(str))
     if when is not None:
-        annotations.setdefault("trend", when.astype(float))
+        annotations.setdefault("trend", when)
     for name, values in annotations.items():
-        for columns, known in _readings(values):
-            if known.sum() >= columns.shape[1] + 4 and np.ptp(columns[known], axis=0).any():
-                yield name, columns, known
+        for reading, known in _readings(values[rows]):
+            if len(reading) and len(reading) >= _n_terms(reading) + 4 and np.ptp(reading):
+                yield name, reading, known
 
 
 def _readings(values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """As groups, as a quantity, or both: many repeated numbers may be ages, or subjects."""
+    """As groups (integers from 0), as a quantity (floats), or both: repeated numbers may be ages,
+    or subjects."""
     is_text = values.dtype.kind == "U"
     known = values != "" if is_text else values == values
     known &= np.isfinite(values) if values.dtype.kind == "f" else True
     kinds, which, sizes = np.unique(values, return_inverse=True, return_counts=True)
-    repeats = len(kinds) <= known.sum() // 4
-    if is_text or repeats:
+    is_grouped = len(kinds) <= known.sum() // 4
+    if is_text or is_grouped:
         grouped = known & (sizes[which] > 1)  # A group of one would explain any outlier.
-        columns = np.zeros((len(values), len(np.unique(which[grouped]))))
-        columns[grouped] = design.indicators(which[grouped])
-        yield columns, grouped
-    if not is_text and (len(kinds) > MOST_CODES or not repeats):
-        columns = np.zeros((len(values), 1))
-        columns[known] = design.columns_for(values[known]) if known.any() else 0
-        yield columns, known
+        yield np.unique(which[grouped], return_inverse=True)[1], grouped
+    if known.any() and not is_text and (len(kinds) > MOST_CODES or not is_grouped):
+        yield design.columns_for(values[known])[:, 0], known
 
 
-def _association(scores: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _n_terms(reading: np.ndarray) -> int:
+    """With the mean."""
+    return 2 if reading.dtype.kind == "f" else int(reading.max()) + 1
+
+
+def _association(scores: np.ndarray, reading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The adjusted R² of each component, and a p-value that must hold for its ranks as well.
 
     So a few far samples cannot make it significant.
@@ -124,26 +124,26 @@ def _association(scores: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, n
         middle = [(np.cumsum(sizes) - sizes / 2)[which] for _, which, sizes in ranks]
         return ndtri(np.column_stack(middle) / len(values))
 
-    explained, p = _f_test(scores, orthonormal(columns))
-    steady = normal_scores(columns) if columns.shape[1] == 1 else columns
-    return explained, np.maximum(p, _f_test(normal_scores(scores), orthonormal(steady))[1])
+    explained, p = _f_test(scores, reading)
+    steady = normal_scores(reading[:, None])[:, 0] if reading.dtype.kind == "f" else reading
+    return explained, np.maximum(p, _f_test(normal_scores(scores), steady)[1])
 
 
-def _f_test(scores: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _f_test(scores: np.ndarray, reading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import betainc
 
-    (n, terms), centred = basis.shape, scores - scores.mean(axis=0)
-    fitted = basis @ (basis.T @ centred)
+    n, terms, centred = len(scores), _n_terms(reading), scores - scores.mean(axis=0)
+    if reading.dtype.kind == "f":
+        basis = orthonormal(reading[:, None])
+        fitted = basis @ (basis.T @ centred)
+    else:
+        means = [np.bincount(reading, column) / np.bincount(reading) for column in centred.T]
+        fitted = np.column_stack(means)[reading]
     rest = centred - fitted
     total = (centred**2).sum(axis=0)
     left = np.divide((rest**2).sum(axis=0), total, out=np.ones_like(total), where=total > 0)
     # Two slow series agree by chance far more often than independent samples do (Bartlett).
-    echo = np.clip(_lag_one(rest) * _lag_one(fitted), 0, 0.99)
+    echo = np.clip(lag_one(rest) * lag_one(fitted), 0, 0.99)
     freedom = np.maximum((n - terms) * (1 - echo) / (1 + echo), 1)
     p = betainc(freedom / 2, (terms - 1) / 2, np.minimum(left, 1))
     return 1 - left * (n - 1) / (n - terms), p
-
-
-def _lag_one(columns: np.ndarray) -> np.ndarray:
-    squares = np.maximum((columns**2).sum(axis=0), np.finfo(float).tiny)
-    return (columns[1:] * columns[:-1]).sum(axis=0) / squares

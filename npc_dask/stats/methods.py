@@ -3,19 +3,24 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 
 from npc_dask.errors import InputError
+from npc_dask.records.covariance import Covariance
+from npc_dask.records.dense_covariance import DenseCovariance
+from npc_dask.records.fitted_model import FittedModel
 from npc_dask.records.gram_record import GramRecord
-from npc_dask.records.spectrum import Evidence, Spectrum
+from npc_dask.records.spectrum import Spectrum
+from npc_dask.records.timeline import Timeline
+from npc_dask.stats.other_estimators import OTHER_ESTIMATORS, Prefixes, leek
 from npc_dask.stats.paper.search import Count, Search
 from npc_dask.stats.paper.skewness import TESTS, Test
-from npc_dask.stats.rank import RankCheck, check_rank
-from npc_dask.stats.rivals import RIVALS, Prefixes, leek
-from npc_dask.stats.robust.fit import RobustFit, robust_fit
+from npc_dask.stats.rank import RankCheck, check_leading_rank, check_rank
+from npc_dask.stats.robust.fit import fit_model
 
-METHODS = (
+Method = Literal[
     "triples",
     "dagostino",
     "normality",
@@ -28,7 +33,8 @@ METHODS = (
     "variance",
     "elbow",
     "auto",
-)
+]
+METHODS: tuple[str, ...] = get_args(Method)
 USUAL_ALPHA = 0.1
 # Stands in for an unknown d: large enough for any n, so that nothing is said about it.
 MANY_FEATURES = 10**9
@@ -39,14 +45,15 @@ class NotAvailableError(InputError):
 
 
 @dataclass(eq=False)
-class Counter:
+class Estimators:
     """Counts by any method, sharing the work that methods have in common."""
 
     spectrum: Spectrum
     """That of the data as they were given."""
-    given: Evidence | None
+    given: Covariance | None
     """None for scores that were cut short, which only the tests can use."""
     bound: int | None = None
+    timeline: Timeline | None = None
     tests: Mapping[str, Test] = field(default_factory=TESTS.copy)
     prefixes: Prefixes | None = None
     searches: dict[str, Search] = field(default_factory=dict)
@@ -56,29 +63,38 @@ class Counter:
 
     @cached_property
     def rank(self) -> RankCheck:
-        return RankCheck(None) if self.given is None else check_rank(self.given)
+        if isinstance(self.given, DenseCovariance):
+            return check_rank(self.given)
+        return RankCheck(None) if self.given is None else check_leading_rank(self.given)
 
     @property
-    def evidence(self) -> Evidence | None:
-        """The data in the space that cleaning has left."""
-        return self.rank.evidence
+    def covariance(self) -> Covariance | None:
+        """The data in the space that regressing out has left."""
+        return self.rank.covariance
 
     @property
     def tested(self) -> Spectrum:
         """Its spectrum. Scores need not be orthogonal, and are tested as they were given."""
-        evidence = self.evidence
-        return self.spectrum if evidence is None or evidence.removed is None else evidence.spectrum
+        covariance = self.covariance
+        return (
+            self.spectrum
+            if covariance is None or covariance.removed is None
+            else covariance.spectrum
+        )
 
     @cached_property
-    def robust(self) -> RobustFit:
-        return robust_fit(self._whole("robust"), filtered=self.rank.filtered)
+    def model(self) -> FittedModel | None:
+        """None for scores that were cut short, and for data without noise."""
+        if self.covariance is None or self.rank.exact is not None:
+            return None
+        return fit_model(self.covariance, self.timeline, filtered=self.rank.filtered)
 
     def search(self, test: str, known: Sequence[float] = ()) -> Search:
         if test not in self.searches:
             exact = self.rank.exact
             bounds = [self.bound, None if exact is None else exact - 1]
             bound = min((bound for bound in bounds if bound is not None), default=None)
-            removed = None if self.evidence is None else self.evidence.removed
+            removed = None if self.covariance is None else self.covariance.removed
             self.searches[test] = Search(self.tested, self.tests[test], bound, known, removed)
         return self.searches[test]
 
@@ -89,21 +105,26 @@ class Counter:
             return self.search(method).count(alpha)
         elif method == "auto" and self.given is None:
             return self.search("dagostino").count(USUAL_ALPHA)
-        elif method in ("robust", "auto"):
-            value = self.robust.count
+        elif method in ("robust", "auto") and self.model is not None:
+            value = self.model.count
         elif method == "leek":
             value = leek(self._ten_prefixes())
         else:
-            value = RIVALS[method](self._whole(method))
+            value = self._other(method)
         return Count(int(value)).at_most(self.bound)
 
-    def _whole(self, method: str) -> Evidence:
-        if self.evidence is None:
+    def _other(self, method: str) -> int:
+        if self.covariance is None:
             raise NotAvailableError(
                 f"The method {method!r} needs every eigenvalue, and these scores were cut short: "
                 "give all the components, or choose 'dagostino' or 'triples'."
             )
-        return self.evidence
+        if self.covariance.spectrum.leftover is not None:
+            raise NotAvailableError(
+                f"The method {method!r} needs every eigenvalue, and this solver finds only the "
+                'leading ones: choose method="auto", or solver="gram" for up to 20,000 samples.'
+            )
+        return OTHER_ESTIMATORS[method](self.covariance)
 
     def _ten_prefixes(self) -> Prefixes:
         if self.prefixes is None:
@@ -119,20 +140,22 @@ class Counter:
         return [(np.asarray(product, dtype=np.float64), width) for product, width in self.prefixes]
 
 
-def counter_of(
+def estimators_of(
     spectrum: Spectrum, gram: GramRecord | None, n_features: int | None, is_whole: bool
-) -> Counter:
-    """A counter for what a result holds. Scores that were cut short are not `is_whole`."""
+) -> Estimators:
+    """The estimators for what a result holds. Scores that were cut short are not `is_whole`."""
     if gram is None:
-        return Counter(spectrum, evidence_from_scores(spectrum, n_features) if is_whole else None)
-    return Counter(spectrum, replace(gram.evidence, known=spectrum))
+        return Estimators(
+            spectrum, covariance_from_scores(spectrum, n_features) if is_whole else None
+        )
+    return Estimators(spectrum, replace(gram.covariance, known=spectrum), timeline=gram.timeline)
 
 
-def evidence_from_scores(spectrum: Spectrum, n_features: int | None) -> Evidence | None:
+def covariance_from_scores(spectrum: Spectrum, n_features: int | None) -> DenseCovariance | None:
     """The matrix that the scores add up to, unless a leftover shows them to be cut short."""
     if spectrum.leftover is not None:
         return None
     d = MANY_FEATURES if n_features is None else int(n_features)
     scores = spectrum.vectors * np.sqrt(spectrum.values)
     centered = len(scores) * (scores.mean(axis=0) ** 2).sum() <= 1e-8 * np.vdot(scores, scores)
-    return Evidence(scores @ scores.T, d, centered=bool(centered))
+    return DenseCovariance(scores @ scores.T, d, centered=bool(centered))

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npc_dask.records.spectrum import ZERO_EIGENVALUE, Evidence, Spectrum
-from npc_dask.stats.eigen import leverage
+from npc_dask.records.covariance import Covariance
+from npc_dask.records.dense_covariance import DenseCovariance
+from npc_dask.records.spectrum import ZERO_EIGENVALUE, Spectrum
+from npc_dask.stats.duplicates import exact_duplicates
 from npc_dask.stats.paper.skewness import MIN_SAMPLES
+from npc_dask.support.eigen import leverage
 
-# Data that keep this share of their dimensions were cleaned, whatever their spectrum looks like.
+# Data that keep this share of their dimensions are residuals, whatever their spectrum looks like.
 NEARLY_FULL = 0.9
 MOSTLY_FULL = 0.6
 # A filter's pass band is a run of eigenvalues within this factor; its stop band is this far below.
@@ -20,8 +23,8 @@ CLIFF = 3.0
 
 @dataclass(frozen=True, eq=False)
 class RankCheck:
-    evidence: Evidence | None
-    """The data as the methods should see them. `removed` is None unless they were cleaned."""
+    covariance: Covariance | None
+    """The data as the methods should see them. `removed` is None unless they are residuals."""
     exact: int | None = None
     """The rank of data without noise, which is then every method's count."""
     filtered: bool = False
@@ -29,56 +32,73 @@ class RankCheck:
     note: str | None = None
 
 
-def check_rank(evidence: Evidence) -> RankCheck:
-    """Tell ordinary data from cleaned data, and both from data in which there is only rounding."""
-    n, d, lost = evidence.n_samples, evidence.n_varying, lost_to(evidence).shape[1]
+def check_rank(covariance: DenseCovariance) -> RankCheck:
+    """Tell ordinary data from residuals, and both from data whose only noise is rounding."""
+    n, d, lost = covariance.n_samples, covariance.n_varying, lost_to(covariance).shape[1]
+    is_full = covariance.is_full
     if lost <= 1:
-        evidence = _with_removed(evidence, None)
-    if band := _pass_band(evidence):
-        return _within_band(evidence, band)
-    rank = _rank_above_rounding(evidence)
+        covariance = _with_removed(covariance, None)
+    if is_full:
+        return RankCheck(covariance)
+    if band := _pass_band(covariance):
+        return _within_band(covariance, band)
+    rank = _rank_above_rounding(covariance)
     if rank >= min(n - lost, d):
-        return _above_residue(evidence) or RankCheck(evidence)
-    first = first_copies(evidence)
+        return _above_residue(covariance) or RankCheck(covariance)
+    first = exact_duplicates(covariance)
     distinct = int(np.count_nonzero(first == np.arange(n)))
     possible = min(distinct - lost, d)
     nearly_full = rank >= NEARLY_FULL * possible
     if distinct >= MIN_SAMPLES and (
-        rank >= possible or (nearly_full and evidence.spectrum.rank >= possible)
+        rank >= possible or (nearly_full and covariance.spectrum.rank >= possible)
     ):
-        return RankCheck(evidence)
+        return RankCheck(covariance)
     if distinct >= MIN_SAMPLES and rank > 3:
-        cleaned = _cut_to(evidence, rank, first)
-        signs = _Signs.of(cleaned, rank / (distinct - lost))
+        residual = _cut_to(covariance, rank, first)
+        signs = _Signs.of(residual, rank / (distinct - lost))
         # Real data may fall too steeply to show a floor, but keep most of their rank.
         is_real = nearly_full or (rank >= MOSTLY_FULL * possible and signs.is_top_heavy)
         if (d >= 2 * n or signs.is_even) and (is_real or signs.ends_in_noise):
-            return _within_subspace(cleaned, possible)
+            return _within_subspace(residual, possible)
         if is_real or signs.ends_in_noise:
             return RankCheck(
-                evidence,
+                covariance,
                 note=f"The data have rank {rank:,} where {possible:,} was expected, as when some "
                 "features follow from others, and were tested as usual. If they have no noise at "
                 f"all, the count is {rank:,}.",
             )
+    return _without_noise(covariance, rank)
+
+
+def check_leading_rank(covariance: Covariance) -> RankCheck:
+    """Without the whole matrix, only data whose few components are all that there is stand out."""
+    spectrum, free = covariance.spectrum, covariance.n_samples - lost_to(covariance).shape[1]
+    if spectrum.leftover is None and spectrum.rank < MOSTLY_FULL * min(free, covariance.n_varying):
+        return _without_noise(covariance, spectrum.rank)
+    return RankCheck(covariance)
+
+
+def _without_noise(covariance: Covariance, rank: int) -> RankCheck:
     cause = (
         "check whether they were already reduced or smoothed, or whether a few features dwarf "
         "the rest (scale=True)"
-        if lost
+        if lost_to(covariance).shape[1]
         else "if a large common offset hides the rest, centre them (center=True)"
     )
     return RankCheck(
-        evidence,
+        covariance,
         rank,
         warning=f"The data have rank {rank:,} and no noise beyond rounding error, so the count is "
         f"that rank and not the outcome of a test: {cause}.",
     )
 
 
-def check_single_precision(evidence: Evidence) -> list[str]:
+def check_single_precision(covariance: DenseCovariance) -> list[str]:
     """Warn where float32's rounding, 1e-7 of the largest entry, is not small beside the noise."""
-    values = evidence.spectrum.values
-    largest = evidence.matrix.diagonal().max()
+    if covariance.is_full:
+        return []
+    values = covariance.spectrum.values
+    largest = covariance.matrix.diagonal().max()
     if values[-1] > 1e-6 * values[0] and np.median(values) > 1e-4 * largest:
         return []
     return [
@@ -87,43 +107,35 @@ def check_single_precision(evidence: Evidence) -> list[str]:
     ]
 
 
-def lost_to(evidence: Evidence) -> np.ndarray:
+def lost_to(covariance: Covariance) -> np.ndarray:
     """The directions that regression or centring took, be it the user's own centring."""
-    if evidence.removed is not None:
-        return evidence.removed
-    n = evidence.n_samples
-    centered = evidence.centered or evidence.offset <= ZERO_EIGENVALUE * evidence.spectrum.values[0]
+    if covariance.removed is not None:
+        return covariance.removed
+    n, centered = covariance.n_samples, covariance.centered
+    if not centered and isinstance(covariance, DenseCovariance):
+        centered = covariance.offset <= ZERO_EIGENVALUE * covariance.spectrum.leading(1)[0][0]
     return np.full((n, int(centered)), n**-0.5)
 
 
-def first_copies(evidence: Evidence) -> np.ndarray:
-    """For each sample, the first one that equals it; -1 for a sample that is zero."""
-    matrix, lengths = evidence.matrix, evidence.matrix.diagonal()
-    same = 2 * ZERO_EIGENVALUE * evidence.spectrum.values[0]
-    first = [
-        np.argmax(length + lengths[: j + 1] - 2 * matrix[j, : j + 1] <= same)
-        for j, length in enumerate(lengths)
-    ]
-    return np.where(lengths > same, first, -1)
+def _with_removed(covariance: DenseCovariance, removed: np.ndarray | None) -> DenseCovariance:
+    if removed is covariance.removed:
+        return covariance
+    return replace(covariance, removed=removed, known=covariance.spectrum)
 
 
-def _with_removed(evidence: Evidence, removed: np.ndarray | None) -> Evidence:
-    if removed is evidence.removed:
-        return evidence
-    return replace(evidence, removed=removed, known=evidence.spectrum)
-
-
-def _cut_to(evidence: Evidence, rank: int, first: np.ndarray | None = None) -> Evidence:
+def _cut_to(
+    covariance: DenseCovariance, rank: int, first: np.ndarray | None = None
+) -> DenseCovariance:
     """The data in their leading directions, with all others marked as removed."""
-    spectrum = evidence.spectrum
+    spectrum = covariance.spectrum
     if rank < spectrum.rank:
         values, vectors = spectrum.leading(rank)
         spectrum = Spectrum(values, vectors)
-        loudest = evidence.loudest
-        evidence = replace(
-            evidence,
+        columns = covariance.highest_variance
+        covariance = replace(
+            covariance,
             matrix=(vectors * values) @ vectors.T,
-            loudest=vectors @ (vectors.T @ loudest) if loudest.size else loudest,
+            highest_variance=vectors @ (vectors.T @ columns) if columns.size else columns,
             known=spectrum,
         )
     removed = spectrum.null_space()
@@ -134,7 +146,7 @@ def _cut_to(evidence: Evidence, rank: int, first: np.ndarray | None = None) -> E
         np.add.at(sums, group, removed)
         basis, sizes, _ = np.linalg.svd(sums[group] / np.bincount(group)[group, None], False)
         removed = basis[:, sizes > 0.1]
-    return _with_removed(evidence, removed)
+    return _with_removed(covariance, removed)
 
 
 class _Signs(NamedTuple):
@@ -152,12 +164,12 @@ class _Signs(NamedTuple):
     """Seasons and filters take alike from every sample, which random scores do not."""
 
     @classmethod
-    def of(cls, cleaned: Evidence, share: float) -> "_Signs":
-        values, n = cleaned.spectrum.values, cleaned.n_samples
-        rank, taken = len(values), leverage(lost_to(cleaned))
+    def of(cls, residual: DenseCovariance, share: float) -> "_Signs":
+        values, n = residual.spectrum.values, residual.n_samples
+        rank, taken = len(values), leverage(lost_to(residual))
         fall = float(np.log(np.median(values) / values[-2:].mean()))
         # Random scores give about a Wishart matrix of this shape, whose median is 1 − ratio/3.
-        ratio = min(share + rank / cleaned.n_varying * (1 - share), 1)
+        ratio = min(share + rank / residual.n_varying * (1 - share), 1)
         lowest, highest = (1 - ratio**0.5 * (1 - 1.5 / rank)) ** 2, (1 + ratio**0.5) ** 2
         return cls(
             share,
@@ -176,39 +188,39 @@ class _Signs(NamedTuple):
         return self.rank >= 2 * MIN_SAMPLES and (is_band or (self.has_floor and self.share >= 0.2))
 
 
-def _above_residue(evidence: Evidence) -> RankCheck | None:
-    """Cleaned data that were then rounded or packed: a residue lies below the noise."""
-    values, n = evidence.spectrum.values, evidence.n_samples
+def _above_residue(covariance: DenseCovariance) -> RankCheck | None:
+    """Residuals that were then rounded or packed: a residue lies below the noise."""
+    values, n = covariance.spectrum.values, covariance.n_samples
     cliffs = np.flatnonzero(values[:-1] > CLIFF * values[1:]) + 1
     cliffs = cliffs[cliffs >= max(MOSTLY_FULL * len(values), MIN_SAMPLES)]
-    if not len(cliffs) or evidence.n_varying < 2 * n:
+    if not len(cliffs) or covariance.n_varying < 2 * n:
         return None
-    cleaned = _cut_to(evidence, int(cliffs[0]))
-    signs = _Signs.of(cleaned, cliffs[0] / len(values))
+    residual = _cut_to(covariance, int(cliffs[0]))
+    signs = _Signs.of(residual, cliffs[0] / len(values))
     # Quiet samples and near copies leave such a residue too, each in one or two samples.
-    taken = leverage(lost_to(cleaned)) - leverage(lost_to(evidence))
+    taken = leverage(lost_to(residual)) - leverage(lost_to(covariance))
     if taken.max() > 0.45 or not (signs.has_floor or signs.is_even):
         return None
-    return _within_subspace(cleaned, len(values))
+    return _within_subspace(residual, len(values))
 
 
-def _within_subspace(cleaned: Evidence, possible: int) -> RankCheck:
-    rank = cleaned.spectrum.rank
+def _within_subspace(residual: DenseCovariance, possible: int) -> RankCheck:
+    rank = residual.spectrum.rank
     return RankCheck(
-        cleaned,
+        residual,
         note=f"The data have rank {rank:,} where {possible:,} was expected, as after removing "
         "seasons, batch means or covariates, and were tested in the space that is left. If they "
         f"have no noise at all, the count is {rank:,}.",
     )
 
 
-def _pass_band(evidence: Evidence) -> int | None:
+def _pass_band(covariance: DenseCovariance) -> int | None:
     """How many directions a filter along the samples let through, if there was such a filter.
 
     It leaves a plateau of noise in the spectrum, from which the rest rolls off towards zero;
     and what rolls off are frequencies, not quiet samples or the lack of features.
     """
-    values = evidence.spectrum.values
+    values = covariance.spectrum.values
     logs = -np.log(values[values > 1e-9 * values[0]])
     within = logs.searchsorted(logs + np.log(PLATEAU)) - np.arange(len(logs))
     start = int(within.argmax())
@@ -220,9 +232,9 @@ def _pass_band(evidence: Evidence) -> int | None:
     is_plateau = within[start] >= max(MIN_SAMPLES, 2 * rolling * np.log(PLATEAU) / -np.log(STOPPED))
     if not is_plateau or not rolling or np.count_nonzero(beneath < 100 * STOPPED) < 2:
         return None
-    if evidence.n_samples - band - rolling < evidence.n_samples / 10:
+    if covariance.n_samples - band - rolling < covariance.n_samples / 10:
         return None
-    power = _power_by_frequency(evidence.matrix)
+    power = _power_by_frequency(covariance.matrix)
     return band if np.quantile(power, 0.08) < STOPPED * level else None
 
 
@@ -234,28 +246,29 @@ def _power_by_frequency(matrix: np.ndarray) -> np.ndarray:
     return (2 * np.fft.rfft(lags, 2 * n).real - lags[0]) / (taper @ taper)
 
 
-def _within_band(evidence: Evidence, band: int) -> RankCheck:
+def _within_band(covariance: DenseCovariance, band: int) -> RankCheck:
     return RankCheck(
-        _cut_to(evidence, band),
+        _cut_to(covariance, band),
         filtered=True,
         note=f"The samples seem to have been filtered or smoothed in their order, which left "
-        f"{band:,} of {evidence.n_samples:,} directions at full strength. The data were tested in "
-        "those. Unfiltered data would show fainter components, and none made by the filter's ends.",
+        f"{band:,} of {covariance.n_samples:,} directions at full strength. The data were "
+        "tested in those. Unfiltered data would show fainter components, and none made by the "
+        "filter's ends.",
     )
 
 
-def _rank_above_rounding(evidence: Evidence) -> int:
+def _rank_above_rounding(covariance: DenseCovariance) -> int:
     """The rank, less a tail that lies below a cliff and is no larger than the values' rounding.
 
     Stored as float32 on a large offset, low-rank data gain such a tail far above the
     eigensolver's own error.
     """
-    values, d = evidence.spectrum.values, evidence.n_varying
+    values, d = covariance.spectrum.values, covariance.n_varying
     cliffs = np.flatnonzero(values[:-1] > 100 * values[1:]) + 1
     if not len(cliffs):
         return len(values)
-    edge = (1 + np.sqrt(evidence.n_samples / d)) ** 2 * d / evidence.n_features
-    floor = 4 * edge * _rounding_variance(evidence.loudest)
+    edge = (1 + np.sqrt(covariance.n_samples / d)) ** 2 * d / covariance.n_features
+    floor = 4 * edge * _rounding_variance(covariance.highest_variance)
     return int(min(cliffs[values[cliffs] <= floor], default=len(values)))
 
 

@@ -16,7 +16,7 @@ def upper_quantile(level: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def top_gaps(rank: int, d: int, draws: int = 10_000) -> np.ndarray:
+def top_eigengaps(rank: int, d: int, draws: int = 10_000) -> np.ndarray:
     """Seeded draws of ℓ₁ − ℓ₂, where ℓ are the eigenvalues of Z Zᵀ for normal Z of rank × d.
 
     Z has the singular values of a bidiagonal matrix of χ variables (Dumitriu & Edelman 2002),

@@ -6,23 +6,27 @@ import json
 import re
 import shutil
 import tempfile
+import threading
 import zlib
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from npc_dask.errors import InputError, NpcError, require
+from npc_dask.errors import InputError, NpcError, one_line, require
 from npc_dask.sources.files.access import open_file, reading
-from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, open_hdf5
+from npc_dask.sources.files.hdf5_access import NETCDF_LOCK, open_hdf5, open_netcdf4
 from npc_dask.sources.files.locations import Location
+from npc_dask.stored.local_threads import on_local_threads
+from npc_dask.support.labels import text_of
 from npc_dask.support.outputs import PathLike, check_output, suffix_of, whole_output
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
+    import dask.array as da
     import xarray as xr
 
 KIND, VERSION, CHECKSUM = "npc_dask_kind", "npc_dask_format_version", "npc_dask_checksum"
@@ -36,32 +40,71 @@ def check_store_output(path: PathLike, *, overwrite: bool = False) -> None:
         require("netCDF4", "Writing NetCDF")
 
 
-@contextmanager
-def local_threads() -> Iterator[None]:
-    """Compute here, since workers need not see this disk, and leave no task running after."""
-    import dask.config
-    from dask.system import cpu_count
-
-    with ThreadPoolExecutor(cpu_count()) as pool, dask.config.set(scheduler="threads", pool=pool):
-        yield
-
-
 def write_dataset(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write any data set whole, in the format that its name asks for."""
     check_store_output(path, overwrite=overwrite)
-    # NetCDF refuses many characters in a name, and xarray lists coordinates between spaces.
-    odd = [
-        name for name in dataset.variables if not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII)
-    ]
-    if aliases := {name: f"renamed_{index}" for index, name in enumerate(odd)}:
+    if aliases := _aliases(dataset):
         names = json.dumps({alias: name for name, alias in aliases.items()})
         dataset = dataset.rename(aliases).assign_attrs({NAMES: names})
-    with whole_output(path, overwrite=overwrite) as draft, local_threads():
-        if _is_netcdf(path):
-            dataset.to_netcdf(draft, engine="netcdf4")
-        else:
-            # Format 2 has stable text types and consolidated metadata, so xarray opens it quietly.
-            dataset.to_zarr(draft, zarr_format=2, consolidated=True)
+    with whole_output(path, overwrite=overwrite) as draft:
+        (_write_netcdf if _is_netcdf(path) else _write_zarr)(dataset, draft)
+
+
+def _write_zarr(dataset: xr.Dataset, draft: Path) -> None:
+    from npc_dask.stored.zarr_drafts import zarr_draft
+
+    with zarr_draft(draft) as store:
+        # Format 2 has stable text types and consolidated metadata, so xarray opens it quietly.
+        writes = dataset.to_zarr(store, zarr_format=2, consolidated=True, compute=False)
+        writes.compute(scheduler=on_local_threads)
+
+
+def _write_netcdf(dataset: xr.Dataset, draft: Path) -> None:
+    """Not by `to_netcdf`, which takes its scheduler from Dask's settings."""
+    import xarray as xr
+
+    try:
+        with (
+            NETCDF_LOCK,
+            closing(xr.backends.NetCDF4DataStore.open(draft, "w", lock=False)) as store,
+        ):
+            dataset.dump_to_store(store, writer=SimpleNamespace(add=_put))
+    except NpcError:
+        raise
+    except (RuntimeError, OSError) as error:
+        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
+            raise
+        # The library hides the cause, and keeps the file open. The system does name it.
+        with draft.open("ab", buffering=0) as file:
+            try:
+                for _ in range(16):
+                    file.write(bytes(2**20))
+            finally:
+                file.truncate(0)
+        raise OSError(one_line(error)) from None
+
+
+def _put(values: np.ndarray | da.Array, variable: Any) -> None:
+    if isinstance(values, np.ndarray):
+        variable[...] = values
+    else:
+        values.store(variable, lock=threading.Lock(), scheduler=on_local_threads)
+
+
+def _aliases(dataset: xr.Dataset) -> dict[str, str]:
+    """NetCDF refuses many characters in a name, and xarray lists coordinates between blanks."""
+    aliases: dict[str, str] = {}
+    for name in map(str, dataset.variables):
+        is_listed = name in dataset.coords and name not in dataset.dims
+        if re.fullmatch(r"[A-Za-z]\w*" if is_listed else r"[A-Za-z]\w*([ -]\w+)*", name, re.ASCII):
+            continue
+        alias = "_".join(re.findall("[A-Za-z0-9]+", name))
+        alias = alias if alias[:1].isalpha() else f"renamed_{alias}"
+        taken = {str(one).lower() for one in (*dataset.variables, *dataset.dims, *aliases.values())}
+        while alias.lower() in taken:  # as folders of a store, on disks that ignore case
+            alias += "_"
+        aliases[name] = alias
+    return aliases
 
 
 def save_dataset(
@@ -73,7 +116,7 @@ def save_dataset(
     write_dataset(marked, path, overwrite=overwrite)
 
 
-def stored_kind(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> str | None:
+def stored_kind(path: PathLike, storage_options: Mapping[str, object] | None = None) -> str | None:
     """The kind that `save_dataset` wrote at this path, or None for anything else."""
     try:
         return _kind_at(Location.of(path, storage_options))
@@ -87,17 +130,15 @@ def _kind_at(location: Location) -> str | None:
             return location.read_json(".zattrs").get(KIND)
         return None
     if location.is_local:
-        netcdf4 = require("netCDF4", "Reading NetCDF")
-        with LIBRARY_LOCK, reading(location, "NetCDF"), netcdf4.Dataset(location.path) as file:
+        with open_netcdf4(location) as file:
             return getattr(file, KIND, None)
     # Given a URL, netCDF4 would speak OPeNDAP to it, and print the answer.
     with open_hdf5(location) as file:
-        kind = file.attrs.get(KIND)
-        return kind.decode() if isinstance(kind, bytes) else kind
+        return text_of(file.attrs.get(KIND)) or None
 
 
 def open_dataset(
-    path: PathLike, storage_options: Mapping[str, Any] | None = None, **how: Any
+    path: PathLike, storage_options: Mapping[str, object] | None = None, **how: Any
 ) -> xr.Dataset:
     """Open what `write_dataset` wrote."""
     import xarray as xr
@@ -108,7 +149,8 @@ def open_dataset(
     location.must_exist()
     if _is_netcdf(path):
         require("netCDF4", "Reading NetCDF")
-        dataset = _open_netcdf(location, how)
+        with NETCDF_LOCK:
+            dataset = _open_netcdf(location, {**how, "lock": NETCDF_LOCK})
     else:
         group: Any = open_node(location)
         refuse_pickles(group)
@@ -134,7 +176,7 @@ def _open_netcdf(location: Location, how: Mapping[str, Any]) -> xr.Dataset:
 def load_dataset(
     path: PathLike,
     newest: Mapping[str, int],
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Read a saved data set of one of the kinds in `newest`, which gives their latest versions."""
     location = Location.of(path, storage_options)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.origin import Origin
+from npc_dask.records.provenance import Provenance
 from npc_dask.stored.datasets import load_dataset, save_dataset
 from npc_dask.support.labels import plain_labels
 from npc_dask.support.outputs import PathLike
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-KIND, FORMAT_VERSION = "Gram matrix", 2  # version 1 has no removed_basis
+KIND, FORMAT_VERSION = "Gram matrix", 3  # 2 adds removed_basis, and 3 filling
 
 
 def write_gram(gram: GramRecord, path: PathLike, *, overwrite: bool) -> None:
@@ -27,49 +28,63 @@ def read_gram(path: PathLike, storage_options: Mapping[str, Any] | None) -> Gram
 
 
 def gram_dataset(gram: GramRecord) -> xr.Dataset:
+    return provenance_dataset(gram).assign(
+        gram=(("sample", "other_sample"), gram.matrix),
+        loudest=(("sample", "loud"), gram.highest_variance),
+    )
+
+
+def provenance_dataset(provenance: Provenance) -> xr.Dataset:
     import xarray as xr
 
-    variables: dict[str, Any] = {
-        "gram": (("sample", "other_sample"), gram.matrix),
-        "gaps": ("sample", gram.gaps),
-        "loudest": (("sample", "loud"), gram.loudest),
-    }
-    if gram.totals is not None:
-        variables["totals"] = ("sample", gram.totals)
-    if gram.removed is not None:
-        variables["removed_basis"] = (("sample", "removed_term"), gram.removed)
-    for name, values in (("mask", gram.mask), ("weights", gram.weights)):
+    variables: dict[str, Any] = {"gaps": ("sample", provenance.gaps)}
+    if provenance.totals is not None:
+        variables["totals"] = ("sample", provenance.totals)
+    if provenance.removed is not None:
+        variables["removed_basis"] = (("sample", "removed_term"), provenance.removed)
+    if provenance.filling is not None:
+        variables["filling"] = (("sample", "filling_term"), provenance.filling)
+    for name, values in (("mask", provenance.mask), ("weights", provenance.weights)):
         if values is not None:
             variables[name] = ([f"{name}_axis_{i}" for i in range(values.ndim)], values)
-    labels = {"sample": gram.samples, **gram.annotations}
+    labels = {"sample": provenance.samples, **provenance.annotations}
     return xr.Dataset(
         variables,
         coords={name: ("sample", values) for name, values in labels.items()},
         attrs={
-            "n_features": gram.n_features,
-            "n_constant": gram.n_constant,
-            "origin": gram.origin.to_json(),
+            "n_features": provenance.n_features,
+            "n_constant": provenance.n_constant,
+            "origin": provenance.origin.to_json(),
         },
     )
 
 
 def gram_from_dataset(dataset: xr.Dataset) -> GramRecord:
     """The inverse of `gram_dataset`. Other variables are ignored."""
-    arrays = {
-        name.removesuffix("_basis"): dataset[name].to_numpy()
-        for name in ("totals", "mask", "weights", "removed_basis")
-        if name in dataset.data_vars
-    }
     return GramRecord(
+        **vars(provenance_from_dataset(dataset)),
         matrix=dataset["gram"].to_numpy(),
+        highest_variance=dataset["loudest"].to_numpy(),
+    )
+
+
+def provenance_from_dataset(dataset: xr.Dataset) -> Provenance:
+    totals, removed, filling, mask, weights = (
+        dataset[name].to_numpy() if name in dataset.data_vars else None
+        for name in ("totals", "removed_basis", "filling", "mask", "weights")
+    )
+    return Provenance(
         n_features=int(dataset.attrs["n_features"]),
         n_constant=int(dataset.attrs["n_constant"]),
         samples=plain_labels(dataset["sample"]),
         annotations=annotations_in(dataset),
         origin=Origin.from_json(dataset.attrs["origin"]),
         gaps=dataset["gaps"].to_numpy(),
-        loudest=dataset["loudest"].to_numpy(),
-        **arrays,
+        totals=totals,
+        removed=removed,
+        filling=filling,
+        mask=mask,
+        weights=weights,
     )
 
 

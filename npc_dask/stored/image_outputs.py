@@ -1,222 +1,252 @@
-"""Stacks of pictures in the forms that viewers open: Fiji's TIFF, OME-Zarr and NIfTI."""
+"""Which format an array's name asks for, how the array will lie in it, and what it cannot keep."""
 
 from __future__ import annotations
 
-import gzip
-import math
 import os
-import shutil
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from npc_dask.errors import InputError, listing, require
+from npc_dask.sources.base import Source
+from npc_dask.sources.geometry import Axis, Geometry
+from npc_dask.sources.map_projections import LONGITUDE_AND_LATITUDE, GeoKeys
+from npc_dask.sources.views.axes import even_axis, has_positions, kind_of_dim
 from npc_dask.sources.views.samples import Samples
-from npc_dask.stored.block_file import BlockFile
-from npc_dask.stored.datasets import check_store_output, local_threads, write_dataset
+from npc_dask.sources.views.units import converted, is_length
+from npc_dask.stored import image_writers as writers
+from npc_dask.stored.datasets import check_store_output, write_dataset
+from npc_dask.stored.labelling import fill_a_grid, selected_part, with_positions
+from npc_dask.support.labels import label_texts
 from npc_dask.support.outputs import PathLike, check_output, names_a_format, whole_output
 from npc_dask.support.urls import shown
 
 if TYPE_CHECKING:
+    import dask.array as da
     import xarray as xr
-
-TIFF, OME_ZARR, NIFTI, DATASET = "TIFF", "OME-Zarr", "NIfTI", "data set"
-_KINDS = {
-    ".ome.zarr": OME_ZARR,
-    ".zarr": DATASET,
-    ".nc": DATASET,
-    ".tif": TIFF,
-    ".tiff": TIFF,
-    ".nii": NIFTI,
-    ".nii.gz": NIFTI,
-}
-_CHANNELS = ("c", "color", "channel", "channels", "band", "bands")
-_ROWS, _COLUMNS = ("y", "lat", "latitude", "yspace"), ("x", "lon", "longitude", "xspace")
-_AXIS_TYPES = {"t": "time", "c": "channel"}
-_TIFF_LIMIT = 2**32 - 2**25
 
 
 @dataclass(frozen=True)
-class Target:
-    """A path, and how a stack of samples or of components will lie in it."""
+class _ImageFormat:
+    name: str
+    library: str
+    write: Callable[[writers.Header, da.Array, Path], None]
+    order: str
+    """Its axes, slowest first."""
+    lengths: str
+    times: str = ""
+    """The units that it knows, as it spells them."""
+    has_affine: bool = False
+
+
+_TIFF = _ImageFormat(
+    "TIFF", "tifffile", writers.write_imagej, "tzcyx", "um micron angstrom nm mm cm inch m km", "s"
+)
+_GEOTIFF = _ImageFormat("GeoTIFF", "tifffile", writers.write_geotiff, "tzcyx", "m", has_affine=True)
+_OME_ZARR = _ImageFormat(
+    *("OME-Zarr", "zarr", writers.write_ome_zarr, "tczyx"),
+    lengths="angstrom nanometer micrometer millimeter centimeter inch meter kilometer",
+    times="microsecond millisecond second minute hour day",
+)
+_NIFTI = _ImageFormat(
+    "NIfTI", "nibabel", writers.write_nifti, "tzyx", "micron mm meter", "usec msec sec", True
+)
+_MRC = _ImageFormat("MRC", "mrcfile", writers.write_mrc, "tzyx", "angstrom")
+_FORMATS = {
+    ".ome.zarr": _OME_ZARR,
+    ".zarr": None,
+    ".nc": None,
+    **dict.fromkeys((".tif", ".tiff"), _TIFF),
+    **dict.fromkeys((".nii", ".nii.gz"), _NIFTI),
+    **dict.fromkeys((".mrc", ".mrcs"), _MRC),
+}
+_NAMES = {
+    "x": ("x", "lon", "longitude", "xspace", "rlon"),
+    "y": ("y", "lat", "latitude", "yspace", "rlat"),
+    "c": ("c", "color", "channel", "channels", "band", "bands"),
+    "z": ("z", "zspace"),
+    "t": ("t", "time"),
+}
+_PROJECTION = "the georeferencing"
+
+
+@dataclass(frozen=True)
+class DatasetTarget:
+    """Zarr or NetCDF, for xarray: any dimensions, with all their labels."""
 
     path: PathLike
-    kind: str
-    axes: Mapping[str, str]
-    """The feature dimensions by their names in the format: some of z, c, y and x."""
-    frame: Mapping[str, Any]
-    """For NIfTI: the affine and what else the input's header said."""
+    geometry: Geometry
+    warnings: list[str]
+    dim_order: tuple[str, ...] = ()
+    is_unstacked: bool = True
+
+    def write(self, array: xr.DataArray | xr.Dataset, *, overwrite: bool) -> None:
+        import xarray as xr
+
+        if isinstance(array, xr.DataArray):
+            array = with_positions(array, self.geometry, list(map(str, array.dims))).to_dataset()
+        chunks = (pair for one in array.values() for pair in one.variable.chunksizes.items())
+        regular = {dim: max(sizes) or 1 for dim, sizes in chunks}
+        # Labels that are in memory stay as they are, since Dask would copy them.
+        labels = {name: one.variable for name, one in array.coords.items() if one.chunks is None}
+        dataset = array.drop_vars(labels).chunk(regular)
+        write_dataset(
+            dataset.assign_coords(xr.Coordinates(labels, {})), self.path, overwrite=overwrite
+        )
+
+
+@dataclass(frozen=True)
+class ImageTarget:
+    path: PathLike
+    format: _ImageFormat
+    dims: Mapping[str, str]
+    """The array's dimension for each of the format's axes that it has, slowest first."""
+    header: writers.Header
+    warnings: list[str] = field(default_factory=list)
+    is_unstacked: bool = False
+    """Whether samples along several dimensions keep them, as those of a spectrum image do."""
 
     @property
-    def feature_order(self) -> list[str]:
-        """Slowest first. Empty where the format takes any order."""
-        return [self.axes[axis] for axis in _order(self.kind)[1:] if axis in self.axes]
+    def dim_order(self) -> tuple[str, ...]:
+        return tuple(self.dims.values())
 
-    def write(self, array: xr.DataArray, *, overwrite: bool) -> None:
-        """For a format of pictures, `array` has one dimension besides the features."""
-        if self.kind == DATASET:
-            regular = {dim: max(sizes) or 1 for dim, sizes in array.chunksizes.items()}
-            write_dataset(array.to_dataset().chunk(regular), self.path, overwrite=overwrite)
-            return
-        values = array.variable.transpose(..., *self.feature_order).data
-        present = ("t", *self.axes)
-        values = values[tuple(slice(None) if a in present else None for a in _order(self.kind))]
-        with whole_output(self.path, overwrite=overwrite) as draft, local_threads():
-            _WRITERS[self.kind](self, values, draft)
+    def write(self, array: xr.DataArray | xr.Dataset, *, overwrite: bool) -> None:
+        values = array.variable.transpose(*self.dims.values()).data
+        values = values[tuple(slice(None) if a in self.dims else None for a in self.format.order)]
+        with whole_output(self.path, overwrite=overwrite) as draft:
+            self.format.write(self.header, values, draft)
+
+
+Target = DatasetTarget | ImageTarget
 
 
 def check_array_output(path: PathLike, *, overwrite: bool) -> None:
     """Refuse a name or a place that cannot be written, before the data is opened."""
-    kind = _kind(path)
-    (check_store_output if kind == DATASET else check_output)(path, overwrite=overwrite)
-    if library := {TIFF: "tifffile", NIFTI: "nibabel"}.get(kind):
-        require(library, f"Writing {kind}")
+    image = _format_of(path)
+    (check_output if image else check_store_output)(path, overwrite=overwrite)
+    if image:
+        require(image.library, f"Writing {image.name}")
 
 
-def target_for(path: PathLike, samples: Samples) -> Target:
-    """Refuse a format that cannot hold these features."""
-    kind, dims = _kind(path), list(samples.feature_dims)
-    if kind == DATASET:
-        return Target(path, kind, {}, {})
-    space = samples.stored.attrs.get("affine_dims", ())
-    frame = {}
-    if kind == NIFTI and len(space) == 3 and set(dims) <= set(space):
-        axes = {axis: dim for axis, dim in zip("xyz", space, strict=True) if dim in dims}
-        frame = {**samples.stored.attrs, "affine": _affine(samples, space, path)}
-    else:
-        axes = _picture_axes(samples.feature_dims)
-    if not axes or not set(axes) <= set(_order(kind)) or len(axes) < len(dims):
-        raise InputError(
-            f"{shown(os.fspath(path))} is {kind}, which cannot hold features along "
-            f"{listing(dims)}: give a name in .zarr or .nc."
+def target_for(path: PathLike, samples: Samples, *, of_loadings: bool) -> Target:
+    """Where the rebuilt data goes, or the loadings. Refuse a format that cannot hold them."""
+    image, source, name = _format_of(path), selected_part(samples), shown(os.fspath(path))
+    geometry = source.geometry
+    if image is None:
+        warning = (
+            f"{name} will not keep {_PROJECTION}, since CF has no words for it or pyproj is not "
+            "installed: a name in .tif keeps it."
         )
-    return Target(path, kind, axes, frame)
+        is_lost = geometry.projection is not None and not geometry.grid_mapping()
+        return DatasetTarget(path, geometry, [warning] * is_lost)
+    stack = "component" if of_loadings else samples.dim
+    roles = _roles(image, source, samples.feature_dims, stack)
+    is_unstacked = not roles and not of_loadings and fill_a_grid(samples)
+    if is_unstacked and len(samples.feature_dims) == 1:
+        roles = _roles(image, source, samples.stacked, *samples.feature_dims)
+    if not roles:
+        raise InputError(
+            f"{name} is {image.name}, which cannot hold features along "
+            f"{listing(samples.feature_dims)}: give a name in .zarr or .nc."
+        )
+    # Joined recordings have the time step of their parts.
+    stored = {role: samples.dims[-1] if dim == samples.dim else dim for role, dim in roles.items()}
+    axes = {role: axis for role, dim in stored.items() if (axis := even_axis(source, dim))}
+    if image is _NIFTI and len(geometry.space) == 3:
+        axes |= _voxel_axes(geometry, name)
+    keys = _geokeys(source, stored, axes) if image is _TIFF else None
+    image, bands = (_GEOTIFF if keys else image), []
+    if keys and stack in samples.source.coords:
+        bands = label_texts(samples.labels)
+        stored = {role: dim for role, dim in stored.items() if roles[role] != stack}
+    dims = {role: roles[role] for role in image.order if role in roles}
+    axes = _in_known_units(image, axes)
+    header = writers.Header(name.lower(), "".join(dims), axes, geometry.nifti_space, keys, bands)
+    lost = " or ".join(_losses(image, header, source, stored))
+    warning = f"{name} is {image.name}, and will not keep {lost}: .zarr and .nc keep more."
+    return ImageTarget(path, image, dims, header, [warning] * bool(lost), is_unstacked)
 
 
-def _kind(path: PathLike) -> str:
+def _voxel_axes(geometry: Geometry, name: str) -> dict[str, Axis]:
+    """All three, since a single slice too has its place."""
+    if uneven := [dim for dim in geometry.space if geometry.axes[dim].uneven is not None]:
+        raise InputError(
+            f"{name} is NIfTI, which needs evenly spaced voxels, and those selected along "
+            f"{listing(uneven)} are not: give a name in .zarr or .nc."
+        )
+    return {role: geometry.axes[dim] for role, dim in zip("xyz", geometry.space, strict=True)}
+
+
+def _losses(
+    image: _ImageFormat, header: writers.Header, source: Source, dims: Mapping[str, str]
+) -> list[str]:
+    if source.geometry.projection and not header.geokeys:
+        return [_PROJECTION]
+    dropped = [
+        dim for role, dim in dims.items() if role not in header.axes and has_positions(source, dim)
+    ]
+    is_turned = any(axis.step < 0 or axis.is_oblique for axis in header.axes.values())
+    lost = [f"the positions along {listing(dropped)}"] * bool(dropped)
+    return lost + ["the directions of the axes"] * (is_turned and not image.has_affine)
+
+
+def _format_of(path: PathLike) -> _ImageFormat | None:
+    """None for a data set, which any name is that promises nothing else."""
     name = shown(os.fspath(path)).rstrip("/").lower()
     if not name.endswith((".ome.tif", ".ome.tiff")):
-        for suffix, kind in _KINDS.items():
+        for suffix, image in _FORMATS.items():
             if name.endswith(suffix):
-                return kind
+                return image
         if not names_a_format(path):
-            return DATASET
+            return None
     raise InputError(
-        f"{shown(os.fspath(path))} names no format that is written: end it in .zarr, .nc, .tif "
-        "(for Fiji), .ome.zarr, .nii or .nii.gz."
+        f"{shown(os.fspath(path))} names no format that is written: end it in .zarr, .nc, .tif, "
+        ".ome.zarr, .nii, .nii.gz, .mrc or .mrcs."
     )
 
 
-def _order(kind: str) -> str:
-    return {TIFF: "tzcyx", OME_ZARR: "tczyx", NIFTI: "tzyx"}.get(kind, "")
+def _roles(
+    image: _ImageFormat, source: Source, picture: Mapping[str, int], stack: str
+) -> dict[str, str]:
+    """The dimension for each of the format's axes. Empty if the format cannot hold them."""
+    space = source.geometry.space
+    if image is _NIFTI and len(space) == 3 and set(picture) <= set(space):
+        roles = {
+            role: dim for role, dim in zip("xyz", space, strict=True) if dim in (*picture, stack)
+        }
+        return roles if stack in space else roles | {"t": stack}
+    # By their names where those tell, and otherwise with the picture's own axes last.
+    roles = {role: dim for dim in picture for role in "xycz" if dim.lower() in _NAMES[role]}
+    axis = source.geometry.axes.get(stack, Axis())
+    is_depth = "z" not in roles and (stack.lower() in _NAMES["z"] or is_length(axis.unit))
+    rest = [dim for dim in picture if dim not in roles.values()]
+    if len(picture) > 2 and not roles and picture[rest[-1]] <= 4:
+        roles["c"] = rest.pop()
+    roles["z" if is_depth else "t"] = stack
+    for role in "xytzc":
+        if role not in roles and rest:
+            roles[role] = rest.pop()
+    return roles if not rest and {"x", "y"} <= roles.keys() <= set(image.order) else {}
 
 
-def _picture_axes(sizes: Mapping[str, int]) -> dict[str, str]:
-    """By their names where those tell, and otherwise with the picture's own axes last."""
-    axes: dict[str, str] = {}
-    for axis, names in (("x", _COLUMNS), ("y", _ROWS), ("c", _CHANNELS)):
-        if named := [dim for dim in sizes if dim.lower() in names]:
-            axes[axis] = named[-1]
-    rest = [dim for dim in sizes if dim not in axes.values()]
-    if len(sizes) > 2 and rest and not axes and sizes[rest[-1]] <= 4:
-        axes["c"] = rest.pop()
-    for axis in "xyzc":
-        if axis not in axes and rest:
-            axes[axis] = rest.pop()
-    return axes if {"x", "y"} <= axes.keys() else {}
+def _geokeys(source: Source, dims: Mapping[str, str], axes: Mapping[str, Axis]) -> GeoKeys | None:
+    """None unless the pictures are maps on an even grid, in a projection that GeoTIFF can name."""
+    if not {"x", "y"} <= axes.keys() or (axes["x"].unit or "").startswith("rad"):
+        return None
+    projection = source.geometry.projection
+    keys = projection.as_geokeys() if projection else None
+    if [kind_of_dim(source, dims[role]) for role in "xy"] == ["longitude", "latitude"]:
+        return keys if keys and keys.unit == "degrees" else LONGITUDE_AND_LATITUDE
+    return keys
 
 
-def _affine(samples: Samples, space: Sequence[str], path: PathLike) -> np.ndarray:
-    """That of the part which was selected."""
-    part = np.eye(4)
-    for axis, dim in enumerate(space):
-        index = np.asarray(samples.indices.get(dim, range(1)))
-        steps = set(np.diff(index).tolist()) or {1}
-        if len(steps) > 1:
-            raise InputError(
-                f"{shown(os.fspath(path))} is NIfTI, which needs evenly spaced voxels, and those "
-                f"selected along {dim!r} are not: give a name in .zarr or .nc."
-            )
-        part[axis, axis], part[axis, 3] = steps.pop(), index[0]
-    return samples.stored.attrs["affine"] @ part
-
-
-def _write_tiff(target: Target, values: Any, draft: Path) -> None:
-    tifffile, dtype = require("tifffile", "Writing TIFF"), np.dtype("<f4")  # ImageJ has no doubles
-    # Past 4 GB, ImageJ's own way is to describe the first page only.
-    is_large = math.prod(values.shape) * dtype.itemsize > _TIFF_LIMIT
-    with tifffile.TiffWriter(draft, imagej=True, byteorder="<") as writer:
-        offset, _ = writer.write(
-            shape=values.shape,
-            dtype=dtype,
-            metadata={"axes": "TZCYX"},
-            photometric="minisblack",
-            truncate=is_large,
-            returnoffset=True,
-        )
-    BlockFile(draft, offset, values.shape, dtype).fill(values)
-
-
-def _write_ome_zarr(target: Target, values: Any, draft: Path) -> None:
-    import dask.array as da
-    import zarr
-
-    axes = [axis for axis in _order(OME_ZARR) if axis in ("t", *target.axes)]
-    values = values[tuple(slice(None) if axis in axes else 0 for axis in _order(OME_ZARR))]
-    unit = {"type": "scale", "scale": [1.0] * len(axes)}
-    image = {
-        "version": "0.4",
-        "axes": [{"name": axis, "type": _AXIS_TYPES.get(axis, "space")} for axis in axes],
-        "datasets": [{"path": "0", "coordinateTransformations": [unit]}],
+def _in_known_units(image: _ImageFormat, axes: Mapping[str, Axis]) -> dict[str, Axis]:
+    """Without the axes that measure something else than the format expects of them."""
+    if image is _GEOTIFF:  # its projection has the unit, unless that is some multiple of metres
+        return {role: converted(axes[role], ["m"]) or axes[role] for role in "xy"}
+    units = dict.fromkeys("xyz", image.lengths) | {"t": image.times}
+    found = {
+        role: converted(one, units[role].split()) for role, one in axes.items() if units.get(role)
     }
-    group = zarr.create_group(draft, zarr_format=2, attributes={"multiscales": [image]})
-    level = group.create_array(
-        "0",
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=(1, *values.chunksize[1:]),  # a viewer shows one time at once
-        fill_value=np.nan,
-        chunk_key_encoding={"name": "v2", "separator": "/"},
-        config={"write_empty_chunks": True},
-    )
-    da.store(values.rechunk(values.chunksize), level, lock=False)  # type: ignore[arg-type]
-
-
-def _write_nifti(target: Target, values: Any, draft: Path) -> None:
-    nibabel, frame = require("nibabel", "Writing NIfTI"), target.frame
-    header = (nibabel.Nifti1Header if max(values.shape) < 2**15 else nibabel.Nifti2Header)()
-    header.set_data_shape(values.shape[::-1])
-    header.set_data_dtype(values.dtype)
-    affine, space = frame.get("affine", np.eye(4)), frame.get("nifti_space") or "aligned"
-    header.set_qform(affine, space)
-    header.set_sform(affine, space)
-    header["xyzt_units"], header["pixdim"][4] = (
-        frame.get("nifti_units", 0),
-        frame.get("time_step", 1),
-    )
-    header.set_slope_inter(1, 0)
-    is_gzipped = shown(os.fspath(target.path)).lower().endswith(".gz")
-    plain = draft.with_name("plain.nii") if is_gzipped else draft
-    with plain.open("wb") as file:
-        header.write_to(file)
-    # Programs for brain images expect 0 outside the mask, and many stop at a NaN.
-    filled = values.map_blocks(np.nan_to_num)
-    BlockFile(plain, header.get_data_offset(), values.shape, header.get_data_dtype()).fill(filled)
-    if is_gzipped:
-        with (
-            plain.open("rb") as source,
-            draft.open("wb") as file,
-            gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed,
-        ):
-            shutil.copyfileobj(source, packed, 2**20)
-        plain.unlink()
-
-
-_WRITERS: dict[str, Callable[[Target, Any, Path], None]] = {
-    TIFF: _write_tiff,
-    OME_ZARR: _write_ome_zarr,
-    NIFTI: _write_nifti,
-}
+    return {role: axis for role, axis in found.items() if axis}

@@ -10,7 +10,7 @@ _spell: ContextVar[Callable[[str], str]] = ContextVar("spell", default=str)
 
 # Users' own words, which stand in single quotes or are paths, are matched first and kept.
 _OPTION = re.compile(
-    r"""(?<!\w)'[^']*'|[^\s"]*/\S*
+    r"""(?<!\w)'[^']*'|[^\s"]*[/\\]\S*
     |(?<![\w.-])(?P<name>[a-z_]+)\b
     (?P<equals>=(?P<value>"[^"]*"|'[^']*'|True|False|-?\d*\.?\d+)?)?(?![\w=])""",
     re.VERBOSE,

@@ -1,11 +1,39 @@
 """Sample labels: one plain form for them, and matching them to what users type."""
 
+from __future__ import annotations
+
+import re
 from collections import Counter
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from npc_dask.errors import InputError, listing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CODES = 12
+"""So few distinct numbers are codes for groups, such as batches."""
+FROM_GEOMETRY = {"comment": "Positions by the pixel size or the affine of the input."}
+
+
+def text_of(value: object) -> str:
+    """Any one value as text. Bytes are read as UTF-8, and missing values are empty."""
+    if isinstance(value, np.ndarray) and value.size == 1:  # as HDF5 holds some attributes
+        value = value.item()
+    is_pandas_blank = type(value).__name__ in ("NAType", "NaTType")  # pandas is slow to import
+    if value is None or is_pandas_blank or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def natural_order(name: str) -> tuple[list[str | int], str]:
+    """A sort key that puts frame2 before Frame10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)], name
 
 
 def plain_labels(values: Any) -> np.ndarray:
@@ -13,7 +41,7 @@ def plain_labels(values: Any) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind in "biufMm":
         return array.astype(array.dtype.newbyteorder("="))
-    return np.array([_text(value) for value in array.tolist()], dtype=str)
+    return np.array([text_of(value) for value in array.tolist()], dtype=str)
 
 
 def label_texts(labels: np.ndarray) -> list[str]:
@@ -22,7 +50,28 @@ def label_texts(labels: np.ndarray) -> list[str]:
         for unit in ("D", "m", "s"):
             if (labels.astype(f"datetime64[{unit}]") == labels).all():
                 return [str(label) for label in labels.astype(f"datetime64[{unit}]")]
-    return [str(label) for label in labels]
+    return labels.tolist() if labels.dtype.kind == "U" else [str(label) for label in labels]
+
+
+def group_names(codes: np.ndarray, categories: ArrayLike) -> np.ndarray:
+    """A declared category as text, so that numbers name its groups and are no amounts."""
+    names = plain_labels(categories)
+    suffix = ".0" if names.dtype.kind == "f" else ""
+    return np.array([*(name.removesuffix(suffix) for name in label_texts(names)), ""])[codes]
+
+
+def numbered_groups(codes: np.ndarray, categories: np.ndarray) -> np.ndarray:
+    """A category of numbers as objects: text for `plain_labels`, and numbers for `as_numbers`."""
+    numbers = [int(one) if float(one).is_integer() else one for one in categories]
+    return np.array([*numbers, None], object)[codes]
+
+
+def as_numbers(values: ArrayLike) -> np.ndarray:
+    """`numbered_groups` as numbers, to select or weight by. All other values stay as they are."""
+    array = np.asarray(values)
+    if array.dtype != object or not all(isinstance(one, Real | None) for one in array.flat):
+        return array
+    return np.array([np.nan if one is None else one for one in array.flat]).reshape(array.shape)
 
 
 def positions_of(wanted: Any, labels: np.ndarray, what: str = "sample") -> np.ndarray:
@@ -98,7 +147,9 @@ def _comparable(labels: np.ndarray, asked: np.ndarray) -> tuple[list[Any], list[
     return label_texts(labels), label_texts(asked)
 
 
-def _text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and np.isnan(value)):
-        return ""
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def by_pixel_index(array: xr.DataArray) -> xr.DataArray:
+    """Without the coordinates that only an image's geometry gave it. Options count its pixels."""
+    coords = array.coords.items()
+    return array.drop_vars(
+        [name for name, one in coords if one.attrs.get("comment") == FROM_GEOMETRY["comment"]]
+    )

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-LOUDEST = 256
+HIGHEST_VARIANCE = 256
 # Work on this many rows at a time, so that no temporary is as large as the matrix.
 BLOCK = 256
 
 
-def loudest_of(*groups: np.ndarray) -> np.ndarray:
+def highest_variance_of(*groups: np.ndarray) -> np.ndarray:
     """The columns with the largest sums of squares, largest first."""
     columns = np.hstack(groups)
     power = np.einsum("ij,ij->j", columns, columns)
-    order = np.argsort(-power, kind="stable")[:LOUDEST]
+    order = np.argsort(-power, kind="stable")[:HIGHEST_VARIANCE]
     return columns[:, order[power[order] > 0]]
 
 
@@ -34,6 +34,12 @@ def double_center(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def basis_of(columns: np.ndarray) -> np.ndarray:
+    """A basis of the columns' span, which may have fewer dimensions than there are columns."""
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return basis[:, sizes > 1e-10 * sizes.max(initial=0)]
+
+
 def orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis of the columns and the constant, whatever their units and however they overlap."""
     centred = columns - columns.mean(axis=0)
@@ -42,13 +48,17 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     design = np.column_stack(
         [np.full(len(columns), len(columns) ** -0.5), centred[:, varies] / lengths[varies]]
     )
-    vectors, values, _ = np.linalg.svd(design, full_matrices=False)
-    return np.ascontiguousarray(vectors[:, values > 1e-10 * values[0]])
+    return np.ascontiguousarray(basis_of(design))
+
+
+def without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The columns less their parts in the span of an orthonormal basis."""
+    return columns - basis @ (basis.T @ columns)
 
 
 def spans(basis: np.ndarray, other: np.ndarray) -> bool:
     """Whether every column of one orthonormal basis lies in the span of the first."""
-    return bool(np.abs(other - basis @ (basis.T @ other)).max() < 1e-8)
+    return bool(np.abs(without(basis, other)).max() < 1e-8)
 
 
 def subtract_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:

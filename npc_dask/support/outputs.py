@@ -3,15 +3,15 @@
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path, PurePath, PurePosixPath
 
 from npc_dask.errors import InputError, NpcError
-from npc_dask.support.uploads import STORE_MARKS, Upload
-from npc_dask.support.urls import Secrets, is_url, links_of, shown
+from npc_dask.support.uploads import ZARR_MARKS, Upload
+from npc_dask.support.urls import Secrets, is_url, links_of, shown, without_file_scheme
 
 PathLike = str | os.PathLike[str]
 
@@ -20,6 +20,10 @@ _FORMAT_SUFFIXES = """
     zarr nc nc4 cdf netcdf h5 hdf5 hdf h5ad loom npy npz mat pkl pickle rds rdata json yaml yml xml
     csv tsv tab txt xls xlsx ods parquet feather arrow html htm md pdf docx svg eps png jpg jpeg gif
     bmp tif tiff nii mrc mp4 avi vcf bcf vcz bed pgen mtx grib grib2 gz bz2 xz zst zip tar
+    mrcs st ali map mnc mgh mgz img hdr nrrd nhdr mha mhd dcm ima brik gii btf tf8 svs lsm czi nd2
+    lif oib oif oir vsi zvi dv r3d ics dcimg ims hspy zspy emd nxs dm3 dm4 ser emi mib fits fts jp2
+    j2k webp heic avif jxl exr psd pgm ppm m4v mov mkv webm mpg mpeg mts m2ts wmv flv ogv mj2 y4m
+    h264 he5 nwb h5mu n5 grb grb2 gpkg vrt pt pth safetensors gct bgen traw psv
 """
 
 
@@ -35,18 +39,18 @@ class _Destination(os.PathLike[str]):
         return shown(self.url)
 
 
-def destination(path: PathLike, storage_options: Mapping[str, Any] | None = None) -> PathLike:
+def destination(path: PathLike, storage_options: Mapping[str, object] | None = None) -> PathLike:
     """A path that carries its storage options to every writer, and prints without secrets."""
     if not is_url(url := os.fspath(path)):
         return path
     if url.startswith("file://"):
-        return url.removeprefix("file://")
+        return without_file_scheme(url)
     return _Destination(url, Secrets(storage_options or getattr(path, "storage_options", {})))
 
 
 def suffix_of(path: PathLike) -> str:
     """In lower case, and of a URL without its query."""
-    return PurePosixPath(shown(os.fspath(path))).suffix.lower()
+    return PurePath(shown(os.fspath(path))).suffix.lower()
 
 
 def names_a_format(path: PathLike) -> bool:
@@ -74,7 +78,7 @@ def check_output(path: PathLike, *, overwrite: bool = False, suffixes: Sequence[
     if isinstance(path, _Destination):
         upload = Upload(path.url, path.storage_options)
         if names := upload.present():
-            is_output = any(name in names for name in ("", *(f"/{one}" for one in STORE_MARKS)))
+            is_output = any(name in names for name in ("", *(f"/{one}" for one in ZARR_MARKS)))
             _must_be_replaceable(path, overwrite, is_output)
         upload.try_writing()
         return
@@ -82,12 +86,8 @@ def check_output(path: PathLike, *, overwrite: bool = False, suffixes: Sequence[
     if target.exists() or target.is_symlink():
         is_output = not target.is_dir() or _is_store(target) or not any(target.iterdir())
         _must_be_replaceable(path, overwrite, is_output)
-    try:
-        Path(tempfile.mkdtemp(dir=target.parent, prefix=".")).rmdir()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path} ({error.strerror}): choose a folder that exists and is writable."
-        ) from error
+    with _worded(path, "choose a folder that exists, is writable and has room"):
+        _workshop_beside(target).rmdir()
 
 
 def _must_be_replaceable(path: PathLike, overwrite: bool, is_output: bool) -> None:
@@ -104,7 +104,7 @@ def check_not_an_input(output: PathLike, inputs: Iterable[object]) -> None:
     output = destination(output)
     texts = [os.fspath(one) for one in inputs if isinstance(one, str | os.PathLike)]
     for one in texts:
-        if _would_change(output, links_of(one)[-1].removeprefix("file://") if is_url(one) else one):
+        if _would_change(output, without_file_scheme(links_of(one)[-1]) if is_url(one) else one):
             raise InputError(f"{output} would change the input {shown(one)}: choose another path.")
 
 
@@ -115,11 +115,22 @@ def _would_change(output: PathLike, one: str) -> bool:
         )
         is_in_store = theirs in ours.parents and theirs.suffix in (".zarr", ".vcz")
         return ours == theirs or ours in theirs.parents or is_in_store
-    if not os.path.exists(one):  # noqa: PTH110 - it never raises
+    if not os.path.exists(one := os.path.expanduser(one)):  # noqa: PTH110, PTH111 - they never raise
         return False
     target, given = Path(output).expanduser().resolve(), Path(one).resolve()
-    is_in_store = given in target.parents and _is_store(given)
-    return given == target or target in given.parents or is_in_store
+    return _lies_in(given, target) or (_is_store(given) and _lies_in(target, given))
+
+
+def _lies_in(inner: Path, outer: Path) -> bool:
+    """Or is it. The system decides, since on macOS and Windows Data.nc is data.nc."""
+    return any(_is_same(level, outer) for level in (inner, *inner.parents))
+
+
+def _is_same(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return False
 
 
 @contextmanager
@@ -136,12 +147,14 @@ def whole_output(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             Upload(path.url, path.storage_options).put(draft)
         return
     target = Path(path).expanduser().absolute()
-    workshop = Path(tempfile.mkdtemp(dir=target.parent, prefix=".partial-"))
+    with _worded(path, "make room or choose another path"):
+        workshop = _workshop_beside(target)
     draft, previous = workshop / f"new{target.suffix}", workshop / "previous"
     try:
         with _worded(path, "make room or choose another path"):
             yield draft
             check_output(path, overwrite=overwrite)
+        with _worded(path, "close any program that has it open, or choose another path"):
             # A rename cannot replace a folder, or put one in a file's place.
             if target.is_dir() or (target.exists() and draft.is_dir()):
                 target.rename(previous)
@@ -150,6 +163,13 @@ def whole_output(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         if previous.exists() and not target.exists():
             previous.rename(target)
         shutil.rmtree(workshop, ignore_errors=True)
+
+
+def _workshop_beside(target: Path) -> Path:
+    """Not from `tempfile`: on Windows, what is made in its folders stays closed to other users."""
+    workshop = target.parent / f".partial-{uuid.uuid4().hex[:12]}"
+    workshop.mkdir()
+    return workshop
 
 
 @contextmanager
@@ -163,4 +183,4 @@ def _worded(path: PathLike, cure: str) -> Iterator[None]:
 
 
 def _is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in STORE_MARKS)
+    return any((folder / name).is_file() for name in ZARR_MARKS)

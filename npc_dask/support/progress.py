@@ -13,15 +13,9 @@ def progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
     from rich import progress
     from rich.console import Console
 
-    columns = (
-        progress.TextColumn(title, markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-    )
     bar = progress.Progress(
-        *columns,
+        *progress.Progress.get_default_columns(),
+        "left",
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,

@@ -6,7 +6,7 @@ import errno
 import time
 from collections.abc import Callable, Iterator, Mapping
 from http import HTTPStatus
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from npc_dask.errors import InputError, NpcError, PathError
 from npc_dask.support.urls import scrubbed, shown
@@ -33,7 +33,7 @@ class Refused(InputError):
 def persistently(
     request: Callable[[], T],
     url: str,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
     *,
     verb: str = "read",
     probing: bool = False,
@@ -67,7 +67,7 @@ def may_pass(error: BaseException) -> bool:
 
 
 def _failure(
-    error: Exception, url: str, options: Mapping[str, Any], verb: str, attempts: int
+    error: Exception, url: str, options: Mapping[str, object], verb: str, attempts: int
 ) -> NpcError:
     status, name = _status_of(error), shown(url)
     # fsspec reports every failure of a web server as a missing file, caused by the true one.

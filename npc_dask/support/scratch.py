@@ -1,12 +1,16 @@
 """Scratch space: where it is, and the one sentence for when it fails."""
 
 import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import NoReturn
 
-from npc_dask.errors import InputError
+import numpy as np
+
+from npc_dask.errors import InputError, NpcError
+from npc_dask.support.file_arrays import SharedFile
 
 
 def scratch_folder(scratch: str | None) -> str:
@@ -23,17 +27,48 @@ def in_scratch(scratch: str | None) -> Iterator[str]:
         Path(folder).mkdir(parents=True, exist_ok=True)
         yield folder
     except OSError as error:
-        raise scratch_fault(scratch, error) from None
+        raise _fault(folder, error) from None
 
 
-def scratch_fault(scratch: str | None, error: OSError) -> InputError:
-    return InputError(
-        f"Scratch space in {scratch_folder(scratch)} failed ({error.strerror or error}): make room "
-        "there, or give scratch= another folder."
-    )
-
-
-def unnamed_file(scratch: str | None, buffering: int = -1) -> BinaryIO:
+class ScratchFile(SharedFile):
     """It has no name, so the system frees it even if the process is killed."""
-    with in_scratch(scratch) as folder:
-        return cast(BinaryIO, tempfile.TemporaryFile(buffering=buffering, dir=folder))
+
+    def __init__(self, scratch: str | None) -> None:
+        with in_scratch(scratch) as self.folder:
+            super().__init__(tempfile.TemporaryFile(buffering=0, dir=self.folder))  # noqa: SIM115
+        self.reserved = 0
+
+    def reserve(self, size: int) -> int:
+        """The position of so many bytes that nobody else was given."""
+        with self.lock:
+            self.reserved += size
+            return self.reserved - size
+
+    def __reduce__(self) -> NoReturn:
+        raise NpcError(
+            "This array was planned for local threads and uses a scratch file: call loadings() "
+            "again with the client that is to compute it."
+        )
+
+    def _move(self, values: np.ndarray, position: int, writing: bool) -> None:
+        try:
+            super()._move(values, position, writing)
+        except OSError as error:
+            raise _fault(self.folder, error) from None
+
+
+_SHARED: weakref.WeakValueDictionary[tuple[int, str | None], ScratchFile]
+_SHARED = weakref.WeakValueDictionary()
+
+
+def shared_scratch(owner: object, scratch: str | None) -> ScratchFile:
+    """One for all the files of an input, since a process may hold only a few hundred open."""
+    key = id(owner), scratch
+    return _SHARED.get(key) or _SHARED.setdefault(key, ScratchFile(scratch))
+
+
+def _fault(folder: str, error: OSError) -> InputError:
+    return InputError(
+        f"Scratch space in {folder} failed ({error.strerror or error}): make room there, or give "
+        "scratch= another folder."
+    )

@@ -1,21 +1,6 @@
-"""Numbers of bytes, as people type and read them."""
+"""Numbers of bytes, as people read them."""
 
 import math
-
-from npc_dask.errors import InputError
-
-
-def parse_size(size: int | float | str) -> int:
-    from dask.utils import parse_bytes
-
-    try:
-        has_number = any(character.isdigit() for character in str(size))
-        count = parse_bytes(size) if has_number else 0
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        count = 0
-    if count <= 0:
-        raise InputError(f'memory is {size!r}: give a positive size, such as "2GB" or "500MB".')
-    return count
 
 
 def size_text(count: float) -> str:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from npc_dask.errors import InputError, PathError
 from npc_dask.support.retries import persistently
@@ -16,11 +16,11 @@ from npc_dask.support.urls import filesystem_of, is_web, links_of, shown
 
 T = TypeVar("T")
 
-STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
 class Upload:
-    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, url: str, options: Mapping[str, object]) -> None:
         if is_web(url) or len(links_of(url)) > 1:
             raise InputError(
                 f"Cannot write {shown(url)}: give a local path, or the plain URL of an object "
@@ -72,7 +72,7 @@ class Upload:
             self._remove(self.stage, names)
 
     def _send(
-        self, transfer: Callable[..., Any], source: str, target: str, names: list[str]
+        self, transfer: Callable[..., object], source: str, target: str, names: list[str]
     ) -> None:
         try:
             for batch in _in_turn(names):
@@ -105,7 +105,7 @@ def _in_turn(names: Sequence[str]) -> list[list[str]]:
     """Chunks and attributes, then the marks of the arrays, and last those of the store."""
 
     def turn(name: str) -> int:
-        is_mark = name.endswith((*STORE_MARKS, ".zmetadata"))
+        is_mark = name.endswith(ZARR_MARKS)
         return is_mark + (is_mark and name.count("/") == 1)
 
     batches = ([name for name in names if turn(name) == step] for step in range(3))

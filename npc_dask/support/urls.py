@@ -6,10 +6,14 @@ import base64
 import hashlib
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, unquote
 
 from npc_dask.errors import InputError, NpcError
+
+if TYPE_CHECKING:
+    from aiohttp import ClientSession
+    from fsspec import AbstractFileSystem
 
 _SECRET_KEY = re.compile(
     r"key|secret|token|pass|credential|auth|cookie|params|connection_string", re.IGNORECASE
@@ -30,7 +34,13 @@ class Secrets(dict[str, Any]):
 
 
 def is_url(text: str) -> bool:
-    return "://" in text or text.startswith(("zip::", "tar::"))
+    """One letter before the colon is a drive of Windows."""
+    return bool(re.search(r"\w\w://", text)) or text.startswith(("zip::", "tar::"))
+
+
+def without_file_scheme(text: str) -> str:
+    """The path that a file:// URL stands for, in which a drive has no slash before it."""
+    return re.sub(r"^file://(/(?=[A-Za-z]:[/\\]))?", "", text)
 
 
 def links_of(url: str) -> list[str]:
@@ -49,7 +59,9 @@ def shown(text: str) -> str:
     return "::".join(link.partition("?")[0] for link in links_of(_USER.sub("", text)))
 
 
-def scrubbed(error: BaseException, url: str = "", options: Mapping[str, Any] | None = None) -> str:
+def scrubbed(
+    error: BaseException, url: str = "", options: Mapping[str, object] | None = None
+) -> str:
     """An error's text on one line, without any URL's credentials or the options' secrets."""
     text = re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", _USER.sub("", str(error)))
     secrets = set(_secret_values(options or {}))
@@ -65,7 +77,7 @@ def scrubbed(error: BaseException, url: str = "", options: Mapping[str, Any] | N
     return " ".join(text.split()) or type(error).__name__
 
 
-def filesystem_of(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+def filesystem_of(url: str, options: Mapping[str, Any]) -> tuple[AbstractFileSystem, str]:
     """The fsspec file system, and the path within it."""
     import fsspec
 
@@ -102,17 +114,21 @@ class _WebClient:
     def __init__(self, url: str) -> None:
         self.server = "/".join(shown(url).split("/")[:3])
         self.user, self.query = _credentials(url)
+        # Some servers call a .gz file's own bytes an encoding, which must then not be undone.
+        self.decodes = not shown(url).lower().endswith((".gz", ".bgz"))
 
     def __repr__(self) -> str:
         # fsspec tells the file systems that it keeps apart by this text.
         return hashlib.sha256(repr(vars(self)).encode()).hexdigest()
 
-    async def __call__(self, **settings: Any) -> Any:
+    async def __call__(self, **settings: Any) -> ClientSession:
         import aiohttp
         from yarl import URL
 
         server, user = URL(self.server).origin(), unquote(self.user)
         query = quote(self.query, safe="%&=+/:?@!$'()*,;[]")  # a signature is of the exact text
+
+        decodes = self.decodes
 
         class Signed(aiohttp.ClientRequest):
             def __init__(self, method: str, url: URL, **how: Any) -> None:
@@ -121,6 +137,9 @@ class _WebClient:
                 signed = URL(f"{url.with_fragment(None)}?{query}", encoded=True) if sign else url
                 super().__init__(method, signed, **how)
                 self.original_url = url.with_query(None)  # the one that errors print
+                # A range is of the bytes as they are sent, so they must be the file's own.
+                if "Range" in self.headers or not decodes:
+                    self.headers["Accept-Encoding"] = "identity"
                 if is_ours and user:
                     pair = user if ":" in user else f"{user}:"
                     token = base64.b64encode(pair.encode()).decode()
@@ -128,7 +147,8 @@ class _WebClient:
 
         # A large read may take any time, but a server may not fall silent.
         patience = aiohttp.ClientTimeout(sock_connect=30, sock_read=60)
-        return aiohttp.ClientSession(**{"timeout": patience, "request_class": Signed, **settings})
+        how = {"timeout": patience, "request_class": Signed, "auto_decompress": decodes, **settings}
+        return aiohttp.ClientSession(**how)
 
 
 def _credentials(link: str) -> tuple[str, str]:
@@ -137,7 +157,7 @@ def _credentials(link: str) -> tuple[str, str]:
     return user[0][:-1] if user else "", _USER.sub("", link).partition("?")[2]
 
 
-def _secret_values(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
+def _secret_values(options: Mapping[str, object], secret: bool = False) -> Iterator[str]:
     for key, value in options.items():
         hidden = secret or bool(_SECRET_KEY.search(key))
         if isinstance(value, Mapping):

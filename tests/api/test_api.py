@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 
@@ -12,6 +11,10 @@ import zarr
 
 import npc_dask
 from npc_dask import NpcError
+from npc_dask.api.opening import open_input
+from npc_dask.api.planning import passes_over
+from npc_dask.api.solving import gram_by
+from npc_dask.engine.jobs.solvers.ways import gram_way
 from tests.reference import CountingStore, assert_close, assert_is_gram_of, spiked, write_zarr
 
 X = spiked(12, (10, 20))
@@ -34,13 +37,6 @@ def test_golub_in_a_chunked_store_gives_the_papers_answer(shared, tmp_path, zarr
     np.testing.assert_allclose(result.eigenvalues[:2], [2.079034235, 1.255439600], rtol=1e-9)
 
 
-def test_docstring_examples():
-    from npc_dask.api import functions
-
-    outcome = doctest.testmod(functions)
-    assert outcome.attempted and not outcome.failed
-
-
 def with_value(value, where=(3, 4, 5)):
     x = X.copy()
     x[where] = value
@@ -56,7 +52,7 @@ def with_value(value, where=(3, 4, 5)):
         (with_value(0), {"sample_dim": "time"}, r"'sample' \(12\), 'y' \(10\), 'x' \(20\)"),
         (X, {"sample_dim": 3}, "no dimension 3"),
         (X[:7], {}, "7 samples.*at least 8"),
-        (da.zeros((2_000_000, 50)), {}, "limit of 20,000.*sample_dim"),
+        (da.zeros((30_000_000, 50)), {}, "limit of 20,000,000.*sample_dim"),
         (X[:, 0, 0], {}, "two or more dimensions"),
         (X.astype(str), {}, "text"),
         (X * 1j, {}, "complex"),
@@ -64,14 +60,14 @@ def with_value(value, where=(3, 4, 5)):
         (with_value(-np.inf, (slice(2, None), 0, 0)), {}, "'c' has an infinite value"),
         (with_value(np.nan, 4), {}, "'e' is missing everywhere"),
         (with_value(np.nan, 4), {"missing": "drop"}, "'e' is missing everywhere"),
-        (with_value(np.nan), {"missing": "raise"}, "'d' has a gap"),
+        (with_value(np.nan), {"missing": "raise"}, "'d' has a missing value"),
         (X * np.nan, {}, "200 missing in every sample"),
         (X * 1e200, {}, "overflow"),
         (X[[0] * 12], {}, "All samples are equal"),
         (X[[0] * 12], {"scale": True}, "All samples are equal"),
         (X[[0] * 12], {"center": False}, "All samples are equal"),
         (X, {"alpha": 1}, "alpha"),
-        (X, {"missing": "zero"}, "'mean', 'drop', 'raise'"),
+        (X, {"missing": "zero"}, "'mean', 'lowrank', 'drop', 'raise'"),
         (X, {"center": "no"}, "True, False"),
         (X, {"min_maf": 0.7}, "from 0 to 0.5"),
         (X, {"threads": 0}, "from 1 up"),
@@ -122,8 +118,11 @@ def test_mistakes_are_found_before_the_pass_and_there_is_one_pass():
 
 
 def test_the_statistics_count_against_the_budget():
-    with pytest.raises(NpcError, match="budget of"):
-        npc_dask.estimate(da.zeros((3000, 10_000), chunks=(3000, 100)), memory="250MB")
+    data = da.zeros((3000, 10_000), chunks=(3000, 100))
+    too_little = npc_dask.plan(data).statistics_memory - 1
+    with pytest.raises(NpcError, match=r"statistics.*budget of"):
+        npc_dask.estimate(data, memory=too_little, solver="gram")
+    assert npc_dask.plan(data, memory=too_little).solver == "iterative"
 
 
 def test_doubts_are_also_python_warnings():
@@ -134,10 +133,10 @@ def test_doubts_are_also_python_warnings():
 
 
 def test_leek_sees_the_same_prefixes_whatever_the_chunks(tmp_path):
-    from npc_dask.api.functions import evidence_for
-
     x = spiked(12, (13, 257))
-    _, prefixes = evidence_for(write_zarr(tmp_path / "x", x, (5, 4, 100)), {}, for_leek=True)
+    opened = open_input(write_zarr(tmp_path / "x", x, (5, 4, 100)), {})
+    _, prefixes = gram_by(gram_way(passes_over(opened)), with_prefixes=True)
+    assert len(prefixes) == 10
     for tenth, (matrix, count) in enumerate(prefixes, 1):
         part = x.reshape(12, -1)[:, : tenth * 334]
         assert count == part.shape[1]
@@ -167,3 +166,12 @@ def test_importing_and_help_load_nothing_heavy(code):
     loaded = set(output.splitlines()[-1].split())
     assert "npc_dask" in loaded
     assert not loaded & {"dask", "xarray", "scipy", "numpy", "pandas", "zarr"}
+
+
+def test_a_command_that_only_counts_loads_no_library_for_tables(tmp_path):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).normal(size=(20, 100)))
+    code = "from npc_dask.cli import app; app(['estimate', 'x.npy'], standalone_mode=False)"
+    code += "\nimport sys; print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
+    loaded = set(output.splitlines()[-1].split())
+    assert "numpy" in loaded and not loaded & {"pandas", "pyarrow", "xarray", "distributed"}

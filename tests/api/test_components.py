@@ -105,7 +105,7 @@ def test_mistakes():
         (lambda: npc_dask.project(NEW[:, 1:], loadings), "same features"),
         (lambda: npc_dask.project(labelled(NEW).assign_coords(x=range(30)), loadings), "labelled"),
         (lambda: npc_dask.project(NEW, loadings.to_numpy()), "not loadings"),
-        (lambda: npc_dask.project(spoilt, loadings), "Sample '1' has a value that is infinite"),
+        (lambda: npc_dask.project(spoilt, loadings), "Sample '1' has an infinite value"),
     ]:
         with pytest.raises(NpcError, match=message):
             call()

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -79,8 +78,8 @@ def test_saving_replaces_nothing_unasked(tmp_path):
 
 
 def test_a_failed_save_keeps_the_old_store(tmp_path, monkeypatch):
-    def fail(self, path, **_):
-        Path(path).mkdir()
+    def fail(self, store, **_):
+        store.root.mkdir()
         raise OSError(28, "No space left on device")
 
     gram = npc_dask.compute_gram(X)
@@ -98,7 +97,7 @@ def test_matrices_add_by_label_and_by_d():
     whole = npc_dask.compute_gram(X)
     for total in (left + right, sum([left, right]), npc_dask.estimate([left, right]).gram):
         assert_is_gram_of(total, X)
-        assert_close(total.loudest, whole.loudest)
+        assert_close(total.loudest, whole.highest_variance)
         assert total.samples.tolist() == NAMES
 
 

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from distributed import Client
+from dask.utils import key_split
+from distributed import Client, get_task_stream
 from typer.testing import CliRunner
 
 import npc_dask
 from npc_dask import NpcError, NpcWarning
 from npc_dask.cli.commands import app
+from npc_dask.engine.jobs import known
+from npc_dask.sources.views import matching
 from tests.processes import ROOT
-from tests.reference import assert_close
+from tests.reference import assert_close, write_zarr
 
 RNG, D = np.random.default_rng(0), 1500
 FREQUENCIES = np.clip(RNG.uniform(0.1, 0.9, D) + RNG.normal(0, 0.2, (3, D)), 0.02, 0.98)
@@ -204,3 +207,51 @@ def test_outputs_are_refused_before_the_pass(tmp_path, monkeypatch, words, messa
     pd.DataFrame(NEW, [f"mouse {at}" for at in range(12)]).add_prefix("g").to_csv("x.csv")
     done = run(words)
     assert (done.exit_code, message in done.output) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("n", "shape", "chunks"),
+    [(30_000, (5, 8), (7_000, 5, 8)), (3, (400, 300), (1, 400, 300)), (3, (400, 300), (3, 90, 70))],
+    ids=["many samples", "large loadings, by sample", "large loadings, by feature"],
+)
+def test_samples_and_loadings_beyond_the_budget(tmp_path, n, shape, chunks):
+    rng = np.random.default_rng(0)
+    old, new = (rng.poisson(9, (count, *shape)).astype("i2") for count in (9, n))
+    result = npc_dask.estimate(old, normalize="total", transform="log1p", scale=True)
+    loadings = npc_dask.loadings(old, result, n_components=6)
+    scores = npc_dask.project(write_zarr(tmp_path / "x", new, chunks), loadings, memory="24MB")
+    size = np.median(old.sum(axis=(1, 2)))
+    x = np.log1p(new * size / new.sum(axis=(1, 2), keepdims=True))
+    x = (x - loadings["mean"].values) / loadings["scale"].values
+    assert_close(scores, np.einsum("iyx,kyx->ik", x, loadings.values))
+
+
+def test_matching_by_batches_and_reading_by_slabs_change_nothing(tmp_path, monkeypatch, loadings):
+    order = np.random.default_rng(0).permutation(D)[:1200]
+    sites, x = swapped(SITES).iloc[order], np.where(SWAP, 2 - NEW, NEW)[:, order]
+    monkeypatch.setattr(matching, "_BATCH", 200)
+    monkeypatch.setattr(known, "SLAB_SHARE", 1e-4)
+    for shift in (0, 7):
+        path = write_bed(tmp_path / "x.bed", x, sites.assign(bp_position=sites.bp_position + shift))
+        scores = npc_dask.project(path, loadings.chunk(variants=400), memory="100MB")
+        assert_close(scores, dense_scores(NEW, loadings, order))
+
+
+def test_labels_count_towards_the_budget(tmp_path, monkeypatch, loadings):
+    monkeypatch.chdir(tmp_path)
+    write_bed("x.bed", X)
+    with pytest.raises(NpcError, match=r"Matching 1,500 features with 1,500 needs a memory budget"):
+        npc_dask.project("x.bed", loadings, memory="12.1MB")
+    done = run("estimate x.bed --ld-prune 0.2 --loadings l.zarr --memory 12.1MB")
+    assert (done.exit_code, "Writing the labels of 1,500 variants" in done.output) == (2, True)
+
+
+def test_saved_loadings_are_read_by_the_client_and_sent(tmp_path, loadings):
+    loadings.to_netcdf(tmp_path / "l.nc")
+    path = write_bed(tmp_path / "x.bed", NEW)
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+        with get_task_stream() as stream:
+            scores = npc_dask.project(path, tmp_path / "l.nc")
+        names = {key_split(task["key"]) for task in stream.data}
+    assert_close(scores, dense_scores(NEW, loadings))
+    assert "multiply" in names and not any("open" in name or "getitem" in name for name in names)

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 import npc_dask
-from npc_dask.api import deliverables
-from npc_dask.cli import app
+from npc_dask.api.components import staging
+from npc_dask.cli import app, deliverables
 from npc_dask.sklearn import AutoPCA
-from npc_dask.stored import image_outputs
+from npc_dask.stored import image_writers
 from tests.reference import spiked
 
 pytestmark = pytest.mark.filterwarnings("ignore::npc_dask.errors.NpcWarning")
@@ -46,7 +46,7 @@ def run(line, status=0):
 @pytest.fixture(autouse=True)
 def _in_small_blocks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(deliverables, "_BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(staging, "_BLOCK_BYTES", 20_000)
 
 
 def test_every_preparation_is_undone():
@@ -115,7 +115,7 @@ def test_outputs_are_what_their_names_say(suffix):
 
 @pytest.mark.parametrize("limit", [2**32, 0], ids=["small", "past 4 GB"])
 def test_fiji_gets_a_hyperstack(monkeypatch, limit):
-    monkeypatch.setattr(image_outputs, "_TIFF_LIMIT", limit)
+    monkeypatch.setattr(image_writers, "_TIFF_LIMIT", limit)
     np.save("x.npy", FILM[..., :3])
     run("estimate x.npy --n-components 3 --denoised clean.tif")
     with tifffile.TiffFile("clean.tif") as tiff:

@@ -10,6 +10,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from distributed import Client, LocalCluster
 
 import npc_dask
 from npc_dask import NpcError
+from npc_dask.api.components.reconstruction import loadings_and_levels
 from npc_dask.clusters import watch
 from npc_dask.clusters import workers as checks
 from npc_dask.engine.planning import route
@@ -69,7 +71,9 @@ def test_every_kind_of_input_and_a_deep_tree(client, store, monkeypatch):
         first, second = (npc_dask.compute_gram(data, client=client) for _ in range(2))
         assert_is_gram_of(first, X[:, : first.n_features])
         assert np.array_equal(first.matrix, second.matrix)
-        assert_close(first.loudest, npc_dask.compute_gram(X[:, : first.n_features]).loudest)
+        assert_close(
+            first.highest_variance, npc_dask.compute_gram(X[:, : first.n_features]).highest_variance
+        )
 
 
 @pytest.mark.parametrize(
@@ -184,6 +188,16 @@ def test_deaths_are_borne_only_while_sums_get_finished():
         outcome(0)
 
 
+def test_loadings_and_levels_are_computed_where_they_were_planned(client):
+    x = spiked(12, (50,))
+    result = npc_dask.estimate(x, client=client)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("Dask's default was used")):
+        for options in ({"client": client}, {}):
+            loadings, levels = loadings_and_levels(x, result, 2, **options)
+            assert_close(levels, x.mean(axis=0))
+            assert_close((x - levels) @ loadings.values.T, result.first_scores(2))
+
+
 def test_a_mistake_in_the_data_keeps_its_sentence(client):
     x = X[:, :100].copy()
     x[3, 50] = np.inf
@@ -202,6 +216,27 @@ def test_data_that_workers_cannot_see_is_found_before_the_pass(client, store, mo
     monkeypatch.chdir(Path(store).parent)
     with pytest.raises(NpcError, match=r"Worker tcp.* cannot read /proc/self/cwd/x\.zarr"):
         npc_dask.compute_gram("/proc/self/cwd/x.zarr", client=client)
+    xr.DataArray(X, name="v").to_zarr("labelled.zarr", mode="w", consolidated=False)
+    labelled = xr.open_zarr("/proc/self/cwd/labelled.zarr", consolidated=False)
+    for lazy in (da.from_zarr("/proc/self/cwd/x.zarr") * 2, labelled):
+        with pytest.raises(NpcError, match=r"Worker tcp.* cannot read /proc/self/cwd/\w+\.zarr"):
+            npc_dask.compute_gram(lazy, client=client)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a path that differs between processes")
+def test_side_files_that_only_the_client_sees_are_sent(client, store, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    home, mask, weights = "/proc/self/cwd", X[0] > 0, abs(X[1])
+    np.save("mask.npy", mask)
+    write_zarr("weights.zarr", weights, (5000,))
+    np.savetxt("age.txt", X[:, 0])
+    files = {"mask": f"{home}/mask.npy", "weights": f"{home}/weights.zarr"}
+    result = npc_dask.estimate(store, method="auto", client=client, **files)
+    assert_is_gram_of(result.gram, X, mask=mask, weights=weights)
+    npc_dask.loadings(store, result).to_zarr("loadings.zarr", zarr_format=2)
+    assert_close(npc_dask.project(store, f"{home}/loadings.zarr", client=client), result.scores)
+    regressed = npc_dask.compute_gram(store, covariates=f"{home}/age.txt", client=client)
+    assert_close(regressed.matrix, npc_dask.compute_gram(X, covariates=X[:, :1]).matrix)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ import npc_dask
 from npc_dask import NpcError
 from npc_dask.clusters.cluster_file import KINDS, read_cluster_file
 from npc_dask.clusters.deploy import cluster_class, started
-from npc_dask.clusters.queues import pbs_states
+from npc_dask.clusters.queues import JobId, addressed, states_of, submitted
 from tests.processes import NPC_DASK, ROOT, free_port, running, wait_until
 from tests.reference import assert_is_gram_of, spiked, write_zarr
 
@@ -152,13 +152,37 @@ def test_the_states_of_pbs_jobs(pbs):
         printf 'Job Id: 8.head\\n    job_state = R\\n'
         echo 'qstat: 19.head Job has finished, use -x or -H' >&2; exit 35"""
     )
-    states = pbs_states(["7", "8", "9", "19"])
-    assert {job: state.phase for job, state in states.items()} == {
-        "7": "pending",
-        "8": "running",
-        "19": "ended",
-    }
-    assert states["7"].detail == "Not Running: Insufficient ncpus"
+    states = states_of("pbs", [JobId(number, "head") for number in ("7", "8", "9", "19")])
+    phases = {job.number: state.phase for job, state in states.items()}
+    assert phases == {"7": "pending", "8": "running", "19": "ended"}
+    assert states[JobId("7", "head")].detail == "Not Running: Insufficient ncpus"
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer", "words"),
+    [
+        ("slurm", "Submitted batch job 7\n", ["7"]),
+        ("slurm", "90% of your quota is used\nSubmitted batch job 7\n", ["7"]),
+        ("slurm", "7;far\n", ["--clusters=far", "7"]),
+        ("pbs", "7.far.example.org\n", ["7.far.example.org"]),
+    ],
+)
+def test_a_job_is_sought_where_it_was_taken(kind, answer, words):
+    assert [flags + ids for _, flags, ids in addressed(kind, [submitted(answer)])] == [words]
+
+
+def test_a_slurm_job_on_another_cluster_is_watched_and_cancelled(tmp_path, pbs):
+    far = '[ "$1" = --clusters=far ] || { echo "error: Invalid job id specified" >&2; exit 1; }\n'
+    pbs(
+        sbatch="echo Submitted batch job 7 on cluster far",
+        squeue=far + "echo 'CLUSTER: far'; echo '7|PENDING|Priority'",
+        scancel=far + f"echo $2 > {tmp_path}/cancelled",
+    )
+    changes = {"jobs": 1, "host": "127.0.0.1", "timeout": 2, "log_directory": str(tmp_path)}
+    file = read_cluster_file(edited(tmp_path, "slurm", directives=["--clusters=far"], **changes))
+    with pytest.raises(NpcError, match=r"1 job pending \(Priority\)"), started(file, print):
+        pass
+    assert (tmp_path / "cancelled").read_text() == "7\n"
 
 
 @pytest.mark.parametrize(

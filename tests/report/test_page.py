@@ -14,7 +14,6 @@ import xarray as xr
 from matplotlib import pyplot
 
 import npc_dask
-from npc_dask.report.page import write_report
 
 # The report runs no script, so a page around it measures it, in frames of both widths.
 PROBE = """<meta charset="utf-8"><pre id="found"></pre>
@@ -59,7 +58,7 @@ def test_the_page_in_a_browser(report, program, tmp_path):
         assert view["overflow"] == 0
         assert view["loaded"] == [True] * 9
         assert not {"b", "i", "u", "script", "link"} & set(view["tags"])
-        order = ["3 components", "Sample '<b>0'", "PC3", "along '<i>'", "rivals' counts"]
+        order = ["3 components", "Sample '<b>0'", "PC3", "along '<i>'", "other estimators"]
         places = [view["text"].index(words) for words in [*order, "alpha=0.1", "numpy"]]
         assert places[0] == 0
         assert places == sorted(places)
@@ -98,7 +97,7 @@ def test_the_stated_call_gives_the_result_again(draw):
     options = {"scale": True, "transform": "log1p", "select": {"gene": slice(20, 200)}}
     options |= {"samples": list(range(5, 35)), "min_std": 0.4, "alpha": 0.2, "method": "triples"}
     result = npc_dask.estimate(data, sample_dim="mouse", **options)
-    call = html.unescape(re.search("<pre>(.*)</pre>", write_report(result), re.DOTALL)[1])
+    call = html.unescape(re.search("<pre>(.*)</pre>", result.to_html(), re.DOTALL)[1])
     again = eval(call, {"npc_dask": npc_dask, "data": data})
     np.testing.assert_array_equal(again.gram.matrix, result.gram.matrix)
     assert (again.alpha, again.method) == (0.2, "triples")
@@ -128,7 +127,7 @@ def test_mistakes_leave_files_alone(golub, tmp_path):
         ({"overwrite": True, "labels": ["a"]}, "give a DataFrame"),
     ]:
         with pytest.raises(npc_dask.NpcError, match=message):
-            write_report(golub, path, **options)
+            golub.to_html(path, **options)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
 
 

@@ -9,6 +9,10 @@ from npc_dask.errors import InputError
 from npc_dask.report.score_files import write_scores
 
 
+def labelled(result, **labels):
+    return replace(result, provenance=replace(result.provenance, **labels))
+
+
 def rows_of(path):
     with path.open(newline="", encoding="utf-8") as file:
         return list(csv.reader(file))
@@ -34,13 +38,13 @@ def test_scores_come_back_bit_for_bit(golub, tmp_path):
 def test_text_stays_text_and_numbers_stay_numbers(golub, tmp_path, label, cell):
     texts = np.array([label] * 38)
     annotations = {label: texts, "dose": np.full(38, -2.5)}
-    write_scores(replace(golub, samples=texts, annotations=annotations), tmp_path / "s.csv")
+    write_scores(labelled(golub, samples=texts, annotations=annotations), tmp_path / "s.csv")
     header, first, *_ = rows_of(tmp_path / "s.csv")
     assert (header[1], first[:3]) == (cell, [cell, cell, "-2.5"])
 
 
 def test_annotations_never_take_the_name_of_a_score(golub, tmp_path):
-    result = replace(golub, n_components=1, annotations={"PC1": np.zeros(38)})
+    result = labelled(replace(golub, n_components=1), annotations={"PC1": np.zeros(38)})
     write_scores(result, tmp_path / "s.csv")
     assert rows_of(tmp_path / "s.csv")[0] == ["sample", "PC1_2", "PC1"]
 
@@ -56,7 +60,7 @@ def test_a_file_is_replaced_only_when_asked_and_only_whole(golub, tmp_path):
     with pytest.raises(InputError, match="already exists"):
         write_scores(golub, path)
     with pytest.raises(ValueError, match="zip"):  # fails after five rows
-        write_scores(replace(golub, annotations={"short": np.zeros(5)}), path, overwrite=True)
+        write_scores(labelled(golub, annotations={"short": np.zeros(5)}), path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
     write_scores(golub, path, overwrite=True)
     assert len(rows_of(path)) == 39

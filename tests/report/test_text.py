@@ -1,7 +1,6 @@
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -72,9 +71,9 @@ def test_truncated_scores_count_their_leftover(draw):
 
 
 def test_warnings_can_be_left_out(golub):
-    result = replace(golub, warnings=["Doubt this."])
+    result = replace(golub, warnings=["Check this."])
     assert (
-        result_summary(result) == result_summary(result, warnings=False) + "\nWarning: Doubt this."
+        result_summary(result) == result_summary(result, warnings=False) + "\nWarning: Check this."
     )
 
 
@@ -83,7 +82,7 @@ def test_notebook_displays_keep_names_as_text(awkward, part):
     html = {
         "result": replace(awkward, warnings=["<b>0 & co"])._repr_html_(),
         "gram": awkward.gram._repr_html_(),
-        "plan": plan_html(SimpleNamespace(rows=lambda: [("<b>", "along '<i>'")])),
+        "plan": plan_html([("<b>", "along '<i>'")]),
     }[part]
     tree = ElementTree.fromstring(html)
     assert {node.tag for node in tree.iter()} <= {"div", "p", "strong", "table", "tr", "th", "td"}
@@ -91,8 +90,8 @@ def test_notebook_displays_keep_names_as_text(awkward, part):
 
 
 def test_plan_summary_lines_its_rows_up():
-    plan = SimpleNamespace(rows=lambda: [("Tasks", "4"), ("Peak memory", "1 GB")])
-    assert plan_summary(plan).splitlines()[1:] == ["  Tasks        4", "  Peak memory  1 GB"]
+    rows = [("Tasks", "4"), ("Peak memory", "1 GB")]
+    assert plan_summary(rows).splitlines()[1:] == ["  Tasks        4", "  Peak memory  1 GB"]
 
 
 def test_without_the_extras_text_works_and_the_rest_names_its_cure():

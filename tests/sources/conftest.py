@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from npc_dask.sources.base import Reader, Request
+from npc_dask.sources.base import Request
 from npc_dask.sources.decoding import unpack
 from npc_dask.sources.dispatch import open_source
 from npc_dask.sources.stamps import Stamps
@@ -20,22 +20,17 @@ def contents():
     """A source's decoded values, read as a worker would: after pickling, in uneven boxes."""
 
     def read(source):
-        if not isinstance(source.data, Reader):
-            stored = source.data.compute()
-        else:
-            reader = pickle.loads(pickle.dumps(source.data))
-            reader.check()
-            stamps = Stamps(source.data)
-            stored = np.empty(source.shape, source.dtype)
-            edges = [sorted({0, length // 3, length - 1, length}) for length in source.shape]
-            for cell in reversed(list(np.ndindex(*(len(cuts) - 1 for cuts in edges)))):
-                box = tuple(
-                    slice(cuts[i], cuts[i + 1]) for cuts, i in zip(edges, cell, strict=True)
-                )
-                values = reader.read(box)
-                assert (values.shape, values.dtype) == (stored[box].shape, source.dtype)
-                assert Stamps(reader).of(box) == stamps.of(box)
-                stored[box] = values
+        reader = pickle.loads(pickle.dumps(source.data))
+        reader.check()
+        stamps = Stamps(source.data)
+        stored = np.empty(source.shape, source.dtype)
+        edges = [sorted({0, length // 3, length - 1, length}) for length in source.shape]
+        for cell in reversed(list(np.ndindex(*(len(cuts) - 1 for cuts in edges)))):
+            box = tuple(slice(cuts[i], cuts[i + 1]) for cuts, i in zip(edges, cell, strict=True))
+            values = reader.read(box)
+            assert (values.shape, values.dtype) == (stored[box].shape, source.dtype)
+            assert Stamps(reader).of(box) == stamps.of(box)
+            stored[box] = values
         return unpack(stored, source.encoding)
 
     return read

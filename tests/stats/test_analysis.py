@@ -154,14 +154,14 @@ def test_a_users_test_must_return_a_p_value(gram, returned):
 
 def test_a_costly_triples_search_is_cut_short_unless_asked_for(monkeypatch):
     rng = np.random.default_rng(0)
-    uneven = compute_gram(rng.normal(size=(300, 1000)) * rng.lognormal(0, 1, (300, 1)))
+    unequal = compute_gram(rng.normal(size=(300, 1000)) * rng.lognormal(0, 1, (300, 1)))
     monkeypatch.setattr(analysis, "TRIPLES_BUDGET", 1)
-    short = estimate_gram(uneven)
+    short = estimate_gram(unequal)
     assert short.estimates["triples"] == 25
     assert "triples test was stopped at k = 25" in short.notes[0]
     assert as_result(short).to_dict()["p_values"]["triples"][26] is None
-    assert estimate_gram(uneven, method="triples").n_components > 25
-    assert estimate_gram(uneven, max_components=30).estimates["triples"] == 30
+    assert estimate_gram(unequal, method="triples").n_components > 25
+    assert estimate_gram(unequal, max_components=30).estimates["triples"] == 30
 
 
 def test_warnings_are_recorded_and_then_announced_at_the_users_line(gram):

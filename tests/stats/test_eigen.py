@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from npc_dask.records.covariance import View
+from npc_dask.records.dense_covariance import DenseCovariance
 from npc_dask.records.spectrum import Spectrum
-from npc_dask.records.tridiagonal import LARGE
-from npc_dask.stats.eigen import inverse_of, trace_of_cube
-from npc_dask.stats.robust.edge import find_edge
-from npc_dask.stats.robust.whitened import Whitened
+from npc_dask.records.whitening import Whitening
+from npc_dask.stats.robust.edge import EdgeTest
+from npc_dask.support.eigen import LARGE, inverse_of, trace_of_cube
 
 
 def matrix_of(strengths, d=900, n=LARGE + 11):
@@ -38,12 +39,32 @@ def test_inverse_and_trace_are_numpys():
     assert trace_of_cube(matrix) == pytest.approx((np.linalg.eigvalsh(matrix) ** 3).sum(), 1e-12)
 
 
-@pytest.mark.parametrize(("m", "d"), [(0, 900), (3, 900), (3, 400), (30, 900), (120, 4000)])
+@pytest.mark.parametrize(
+    ("m", "d"), [(0, 900), (3, 900), (3, 400), (3, 60), (30, 900), (120, 4000)]
+)
 def test_leading_pairs_and_traces_find_the_edge_that_all_eigenvalues_do(m, d):
     matrix = matrix_of([0.3] * m, d)
     n, rank = len(matrix), min(len(matrix) - 1, d)
-    expected = find_edge(np.linalg.eigvalsh(matrix)[::-1][:rank], max(n, d), 0)
-    found = Whitened(matrix, np.full((n, 1), n**-0.5), rank, d, 0).count(np.empty((n, 0)))
-    assert found.edge.count == expected.count == m
-    assert (found.rest is not None) == (m <= 3)
-    assert found.edge.position == pytest.approx(expected.position, 1e-3)
+    test = EdgeTest(n - 1, d)
+    expected = test(np.linalg.eigvalsh(matrix)[::-1][:rank])
+    view = View(np.arange(n), np.full((n, 1), n**-0.5), Whitening.independent(np.full(n, 2.0)))
+    pairs = DenseCovariance(matrix, d).decompose(view, np.empty((n, 0)), test.needed)
+    found = test(pairs.values, pairs.rest)
+    assert found.count == expected.count == m
+    assert (pairs.rest is not None) == (m <= 3 and d > 100)
+    assert 2 * found.position == pytest.approx(expected.position, 1e-3)
+
+
+@pytest.mark.parametrize("d", [40, 3000])
+def test_spectra_of_low_rank_and_on_demand_are_the_whole_one(d):
+    matrix = matrix_of([1, 0.5], d)
+    rank = min(d, len(matrix) - 1)
+    values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(matrix))
+    spectrum = Spectrum.of(matrix, d) if d < LARGE else Spectrum.on_demand(matrix, rank)
+    for count in (5, 20):
+        np.testing.assert_allclose(spectrum.leading(count)[0], values[:count], 1e-11)
+        expected = vectors[:, count:] ** 2 @ values[count:]
+        np.testing.assert_allclose(spectrum.residual_lengths(count), expected, 1e-7)
+    assert spectrum.has_all_values == (d < LARGE)
+    np.testing.assert_allclose(spectrum.values, values, 1e-10)
+    assert spectrum.vectors.shape == vectors.shape

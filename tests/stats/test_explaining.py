@@ -8,7 +8,6 @@ from scipy import signal, stats
 
 import npc_dask
 from npc_dask.stats.explaining import _f_test
-from npc_dask.support.matrices import orthonormal
 
 N = 60
 
@@ -62,10 +61,10 @@ def test_the_test_is_anova_for_independent_samples_and_wary_of_slow_ones():
     rng = np.random.default_rng(3)
     groups = np.arange(N) % 3
     scores = np.repeat(rng.standard_normal(N // 3), 3) + 0.4 * groups
-    _, p = _f_test(scores[:, None], orthonormal(np.eye(3)[groups]))
+    _, p = _f_test(scores[:, None], groups)
     assert p[0] == pytest.approx(stats.f_oneway(*scores.reshape(-1, 3).T).pvalue)
     slow = signal.lfilter([1], [1, -0.8], rng.standard_normal((200, 1000)), axis=0)
-    _, p = _f_test(slow, orthonormal(np.arange(200.0)[:, None]))
+    _, p = _f_test(slow, np.arange(200.0))
     assert np.mean(p < 0.05) < 0.1  # plain least squares: about 0.5
 
 

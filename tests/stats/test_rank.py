@@ -21,9 +21,9 @@ def noise(n=40, d=600):
     ("dtype", "offset"),
     [("f8", 0), ("f8", 1e6), ("f8", 1e12), *(("f4", size) for size in (0, 100, 1024, 3e3, 3e4))],
 )
-def test_rounding_is_not_noise(evidence_of, shape, rank, dtype, offset):
+def test_rounding_is_not_noise(covariance_of, shape, rank, dtype, offset):
     for offsets in (offset, np.linspace(0, offset, shape[1])):
-        found = check_rank(evidence_of((low_rank(rank, *shape) + offsets).astype(dtype)))
+        found = check_rank(covariance_of((low_rank(rank, *shape) + offsets).astype(dtype)))
         assert found.exact == rank
         assert f"rank {rank} and no noise" in found.warning
 
@@ -44,23 +44,23 @@ NOISY = {
 
 
 @pytest.mark.parametrize("name", NOISY)
-def test_an_explained_rank_passes(evidence_of, name):
+def test_an_explained_rank_passes(covariance_of, name):
     for center in {True, "offset" in name or "float32" in name}:
-        found = check_rank(evidence_of(NOISY[name], center=center))
-        assert (found.exact, found.warning, found.note, found.evidence.removed) == (None,) * 4
+        found = check_rank(covariance_of(NOISY[name], center=center))
+        assert (found.exact, found.warning, found.note, found.covariance.removed) == (None,) * 4
 
 
-def test_copies_of_a_few_patterns_have_no_noise(evidence_of):
-    assert check_rank(evidence_of(np.tile(noise(3), (10, 1)))).exact == 2
+def test_copies_of_a_few_patterns_have_no_noise(covariance_of):
+    assert check_rank(covariance_of(np.tile(noise(3), (10, 1)))).exact == 2
 
 
-def test_an_offset_that_hides_everything_is_named(evidence_of):
-    assert "center=True" in check_rank(evidence_of(noise() + 1e8, center=False)).warning
+def test_an_offset_that_hides_everything_is_named(covariance_of):
+    assert "center=True" in check_rank(covariance_of(noise() + 1e8, center=False)).warning
 
 
 @pytest.mark.parametrize(("n", "rank"), [(40, 30), (60, 48), (200, 20), (12, 6)])
-def test_many_components_without_noise_are_not_taken_for_cleaned_noise(evidence_of, n, rank):
-    assert check_rank(evidence_of(low_rank(rank, n))).exact == rank
+def test_many_components_without_noise_are_not_taken_for_residual_noise(covariance_of, n, rank):
+    assert check_rank(covariance_of(low_rank(rank, n))).exact == rank
 
 
 def film(n, d=1500):
@@ -82,7 +82,7 @@ def in_band(x, gain):
 
 
 BAND = signal.butter(4, [0.04, 0.4], "band", output="sos")
-CLEANED = {
+RESIDUALS = {
     "five years of anomalies": lambda: anomalies(60),
     "two years of anomalies": lambda: anomalies(24),
     "anomalies rounded": lambda: anomalies(60).round(2),
@@ -95,14 +95,14 @@ CLEANED = {
 }
 
 
-@pytest.mark.parametrize("name", CLEANED)
-def test_cleaned_data_are_tested_in_the_space_that_is_left(name):
-    result = npc_dask.estimate(CLEANED[name]())
+@pytest.mark.parametrize("name", RESIDUALS)
+def test_residuals_are_tested_in_the_space_that_is_left(name):
+    result = npc_dask.estimate(RESIDUALS[name]())
     assert (result.recommended, result.interval, result.is_noise_free) == (3, (3, 3), False)
     assert max(result.estimates.values()) < 8
     assert "were tested in" in result.notes[0]
-    rivals = npc_dask.compare(result.gram).n_components[["kritchman_nadler", "gavish_donoho"]]
-    assert rivals.max() < 12
+    others = npc_dask.compare(result.gram).n_components[["kritchman_nadler", "gavish_donoho"]]
+    assert others.max() < 12
 
 
 def test_what_a_filter_makes_at_the_ends_widens_the_range():

@@ -22,6 +22,16 @@ def test_a_firm_answer_is_one_number_whatever_the_method():
     assert "auto" not in other.estimates
 
 
+def test_a_doubtful_next_component_casts_no_doubt_on_clear_ones():
+    rng = np.random.default_rng(1)
+    faint = rng.standard_normal((80, 1)) @ rng.standard_normal((1, 2000))
+    results = [npc_dask.estimate(film() + size * faint) for size in np.linspace(0.05, 0.08, 16)]
+    reasons = [
+        r.recommendation.reason for r in results if (r.recommended, r.interval) == (3, (3, 4))
+    ]
+    assert reasons and all("What was counted is clear" in reason for reason in reasons)
+
+
 def test_the_edge_is_that_of_the_noise_and_firm_components_repeat():
     result = npc_dask.estimate(film())
     advised = result.recommendation
@@ -34,7 +44,8 @@ def test_the_edge_is_that_of_the_noise_and_firm_components_repeat():
 def test_a_component_of_one_sample_names_it_and_does_not_repeat():
     x = film()
     x[17] += 7 * np.random.default_rng(1).standard_normal(2000)
-    result = npc_dask.estimate(x, method="auto")
+    result = npc_dask.estimate(x)
+    assert not any(npc_dask.estimate(result.gram, method="auto").recommendation.carriers)
     place = result.recommendation.carriers.index((17,))
     assert result.recommended == 3
     assert result.recommendation.repeats[place] < 0.9 < result.recommendation.repeats[0]
@@ -59,15 +70,15 @@ def test_scores_are_advised_as_their_data_and_cut_ones_by_the_test():
 def test_independent_samples_get_the_same_range_in_any_order(golub):
     rng = np.random.default_rng(0)
     found = [npc_dask.estimate(rng.permutation(golub)).recommendation for _ in range(4)]
-    assert {(each.count, each.low, each.high) for each in found} == {(4, 3, 4)}
+    assert {(each.count, each.low, each.high) for each in found} == {(4, 3, 6)}
     np.testing.assert_allclose([each.repeats for each in found], [found[0].repeats] * 4, 1e-6)
 
 
-def test_a_smooth_field_has_no_gap_and_says_so(shared):
+def test_a_smooth_field_has_no_eigengap_and_says_so(shared):
     field = xr.open_dataset(shared / "sst_ndjfm_anom.nc", decode_times=False)["sst"]
     result = npc_dask.estimate(field, method="auto")
     assert result.interval[1] - result.interval[0] > 3
-    assert "no gap" in result.recommendation.reason
+    assert "no eigengap" in result.recommendation.reason
     assert len(result.warnings) == 1
 
 
@@ -77,5 +88,6 @@ def test_the_stacks_count_survives_the_loss_of_a_slice_and_its_range_any_order(s
     whole = npc_dask.estimate(gram)
     for lost in (60, 200):
         assert abs(npc_dask.estimate(gram.drop([lost])).recommended - whole.recommended) <= 5
+    assert whole.dominant <= 3
     shuffled = npc_dask.estimate(np.random.default_rng(0).permutation(stack))
     assert whole.interval[0] <= shuffled.recommended <= whole.interval[1]

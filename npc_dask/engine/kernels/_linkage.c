@@ -20,7 +20,7 @@
 typedef Py_ssize_t Size;
 typedef struct {
     const uint64_t *hom, *two, *called;
-    double sum, spread, gaps; /* with 0 in the gaps; spread is the centred sum of squares */
+    double sum, spread, n_missing; /* with 0 where missing; spread is the centred sum of squares */
     int64_t place, reach;     /* reach is the greatest place of this and all earlier kept ones */
     Size row;
 } Variant;
@@ -45,8 +45,8 @@ INLINE int are_linked(const Variant *x, const Variant *y, Size words, double n, 
     }
     /* Leaving a sample out moves the covariance by at most 2 and a spread by at most 4, so most
      * pairs are cleared without the five further counts. The last n covers rounding. */
-    double gaps = x->gaps + y->gaps, most = fabs(n * products - x->sum * y->sum) + n * (2 * gaps + 1);
-    double least_x = x->spread - 4 * gaps, least_y = y->spread - 4 * gaps;
+    double n_missing = x->n_missing + y->n_missing, most = fabs(n * products - x->sum * y->sum) + n * (2 * n_missing + 1);
+    double least_x = x->spread - 4 * n_missing, least_y = y->spread - 4 * n_missing;
     if (least_x > 0 && least_y > 0 && most * most <= limit * n * n * least_x * least_y) return 0;
 
     int64_t shared = 0, xx = 0, yy = 0, x_twos = 0, y_twos = 0;
@@ -76,7 +76,7 @@ INLINE void thin_all(const Work *work)
             twos += ONES(x.two[w]);
             called += ONES(x.called[w]);
         }
-        x.sum = 2 * twos - homs, x.spread = homs - x.sum * x.sum / n, x.gaps = n - called;
+        x.sum = 2 * twos - homs, x.spread = homs - x.sum * x.sum / n, x.n_missing = n - called;
         int stays = 1;
         /* The nearest first, since they are the likeliest to end the search. */
         for (Size k = at < work->settled ? 0 : n_kept; k-- > 0 && stays;) {

@@ -1,26 +1,25 @@
-"""The general path: a panel prepared in float64."""
+"""The general path: a panel of all samples, fitted and prepared at once in float64."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from npc_dask.engine.kernels import products, triangle
+from npc_dask.engine.kernels.filling import fill, predictors_of
+from npc_dask.engine.kernels.fitting import Fitted, Moments, counts_as_missing, fit
 from npc_dask.engine.kernels.panels import (
     Buffer,
     Panel,
-    Verdict,
     columns_of,
     decode,
     is_by_feature,
-    judge,
-    sample_with,
+    refuse_infinities,
 )
 from npc_dask.engine.planning.preparation import Preparation
-from npc_dask.errors import InputError
-from npc_dask.sources.decoding import gaps_in
+from npc_dask.sources.decoding import missing_in
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,9 @@ class Prepared:
     """The kept features."""
     power: np.ndarray
     """Their sums of squares."""
-    mean: np.ndarray
-    """Of every feature of the panel, like the verdict."""
-    verdict: Verdict
-    sample_gaps: np.ndarray | None
+    fitted: Fitted
+    """Of every feature of the panel."""
+    missing_by_sample: np.ndarray | None
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
         return self.values[:, wanted]
@@ -44,63 +42,73 @@ class Prepared:
 class Unscaled(Prepared):
     """Its `values` still lack their factors, and may hold features that are left out."""
 
-    is_kept: np.ndarray
-    factors: np.ndarray
-    """Of each column of the values; 0 where it is not kept."""
+    held: Fitted
+    """Of the features that the values are of."""
 
     def columns(self, wanted: np.ndarray) -> np.ndarray:
-        at = np.flatnonzero(self.is_kept)[wanted]
-        return self.values[:, at] * self.factors[at]
+        at = np.flatnonzero(self.held.keep)[wanted]
+        return self.values[:, at] * self.held.factor[at]
 
     def finished(self) -> Prepared:
         """It takes over the values."""
-        values = columns_of(self.values, self.is_kept)
-        if self.verdict.factor is not None:
-            values *= self.factors[self.is_kept]
-        return Prepared(values, self.power, self.mean, self.verdict, self.sample_gaps)
+        keep = self.held.keep
+        values, factor = columns_of(self.values, keep), self.held.factor[keep]
+        if (factor != 1).any():
+            values *= factor
+        return Prepared(values, self.power, self.fitted, self.missing_by_sample)
 
     def add_to(self, matrix: np.ndarray) -> Prepared:
         """Add X Xᵀ, and return what describes the features from then on."""
         if products.LEVEL:
-            products.compiled.doubles(self.values, self.factors, matrix, products.LEVEL)
+            products.compiled.doubles(self.values, self.held.factor, matrix, products.LEVEL)
             return self
         prepared = self.finished()
         triangle.add_square(prepared.values, matrix)
         return prepared
 
 
-class _Centred(NamedTuple):
+class Centred(NamedTuple):
     values: np.ndarray
     """Filled and centred."""
     held: np.ndarray
-    """Which features the values are of. The rest is of every feature."""
-    mean: np.ndarray
-    squares: np.ndarray
-    gaps: np.ndarray | None
-    holes: _Holes | None
+    """Which features the values are of: those without any value may be absent."""
+    moments: Moments
+    """Of every feature."""
+    missing: _Missing | None
 
 
 def prepare(panel: Panel, preparation: Preparation, buffer: Buffer) -> Prepared:
-    return survey(panel, preparation, buffer).finished()
+    return prepare_unscaled(panel, preparation, buffer).finished()
 
 
-def survey(panel: Panel, preparation: Preparation, buffer: Buffer) -> Unscaled:
+def prepare_unscaled(panel: Panel, preparation: Preparation, buffer: Buffer) -> Unscaled:
     """All of the preparation but the steps that the compiled product takes on its way."""
-    centre = _centred_at_once if products.LEVEL else _centred_in_steps
-    values, held, mean, squares, gaps, holes = centre(panel.values, preparation, buffer)
-    power = squares.copy()
+    values, held, moments, missing = centred(panel.values, preparation, buffer)
+    mean, power = moments.mean.copy(), moments.squares.copy()
+    if missing and (predictors := predictors_of(preparation)) is not None:
+        assert moments.n_missing is not None
+        n_missing = moments.n_missing[held]
+        incomplete = np.flatnonzero((n_missing > 0) & (n_missing < preparation.n))
+        mean[held] += fill(values, missing.mask, incomplete, predictors)
+        power[held] = np.einsum("ij,ij->j", values, values)
     if preparation.removed is not None:
-        power[held] = take_out(preparation.removed, values, mean[held], squares[held])
-    verdict = judge(preparation, mean, squares, gaps, panel.weights, power)
-    keep, sample_gaps = verdict.keep, None
-    if holes and gaps is not None:
-        sample_gaps = holes.per_sample((verdict.gaps_counted & (gaps > 0))[held])
+        power[held] = take_out(preparation.removed, values, mean[held], power[held])
+    # The filters go by the observed values, so that each round of filling has the same features.
+    fitted = replace(fit(preparation, moments, panel.weights, power), mean=mean)
+    by_sample = None
+    if missing:
+        by_sample = missing.by_sample(counts_as_missing(preparation, moments, fitted)[held])
     if not preparation.center:
         values += mean[held]
         power += preparation.n * mean**2
-    factors = np.where(keep, 1.0 if verdict.factor is None else verdict.factor, 0.0)
-    power = power[keep] * factors[keep] ** 2
-    return Unscaled(values, power, mean, verdict, sample_gaps, keep[held], factors[held])
+    keep = fitted.keep
+    return Unscaled(values, power[keep] * fitted.factor[keep] ** 2, fitted, by_sample, fitted[held])
+
+
+def centred(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> Centred:
+    if products.LEVEL:
+        return _centred_at_once(stored, preparation, buffer)
+    return _centred_in_steps(decode(stored, preparation, buffer), preparation)
 
 
 def take_out(
@@ -120,72 +128,58 @@ def take_out(
     return residual
 
 
-def _centred_at_once(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> _Centred:
+def _centred_at_once(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> Centred:
     """In compiled code, which takes the usual types as they are stored, and knows only NaN."""
     is_usual = stored.dtype.isnative and stored.dtype.char in "bBhHfd" and stored.flags.aligned
     is_plain = is_usual and stored.itemsize in stored.strides and preparation.takes_values_as_stored
-    marked = gaps_in(stored, preparation.encoding) if is_plain else None
+    marked = missing_in(stored, preparation.encoding) if is_plain else None
     if not is_plain or (marked is not None and marked.any()):
         stored = decode(stored, preparation, buffer.other(np.float64))
     values, mask = (one.shaped(stored.shape, True) for one in (buffer, buffer.other(bool)))
-    mean, squares, gaps = found = np.empty((3, stored.shape[1]))
+    mean, squares, n_missing = found = np.empty((3, stored.shape[1]))
     products.compiled.centre(stored, values.T, mask.T, found)
-    _refuse_infinities(stored, mean, preparation)
+    refuse_infinities(stored, mean, preparation)
     held = np.ones(len(mean), bool)
-    if not gaps.any():
-        return _Centred(values, held, mean, squares, None, None)
-    return _Centred(values, held, mean, squares, gaps, _Holes(mask, None))
+    if not n_missing.any():
+        return Centred(values, held, Moments(mean, squares, None), None)
+    return Centred(values, held, Moments(mean, squares, n_missing), _Missing(mask, None))
 
 
-def _centred_in_steps(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> _Centred:
-    values, mean, gaps, holes = _filled(decode(stored, preparation, buffer), preparation)
-    held = np.ones(len(mean), bool) if gaps is None else gaps < preparation.n
-    squares, found = np.zeros_like(mean), np.einsum("ij,ij->j", values, values)
-    _zero_constants(values, mean[held], found, holes)
-    squares[held] = found
-    return _Centred(values, held, mean, squares, gaps, holes)
-
-
-def _filled(
-    values: np.ndarray, preparation: Preparation
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, _Holes | None]:
-    """The features that have any value, centred and filled; and every feature's mean and gaps."""
-    n = len(values)
-    ones = np.ones(n)
-    total = ones @ values
-    # A NaN or an infinity shows in its feature's total, so clean data is never searched.
-    if np.isfinite(total).all():
-        values -= total / n
-        return values, total / n, None, None
-    missing = np.isnan(values)
-    gaps = _column_counts(missing)
-    present, seen = gaps < n, np.maximum(n - gaps, 1)
-    values = columns_of(values, present)
-    holes = _Holes.at(columns_of(missing, present)) if gaps[present].any() else None
-    nothing = np.zeros(values.shape[1])
-    if holes:
-        holes.fill(values, nothing)
-        total[present] = ones @ values
-    total[~present] = 0
-    _refuse_infinities(values, total, preparation)
-    values -= (total / seen)[present]
-    if holes:
-        # On a large offset the mean was rounded, and the gaps get what it lacks.
-        holes.fill(values, nothing)
-        holes.fill(values, (ones @ values) / seen[present])
-    return values, total / seen, gaps, holes
+def _centred_in_steps(values: np.ndarray, preparation: Preparation) -> Centred:
+    n, width = values.shape
+    ones, held, n_missing, missing = np.ones(n), np.ones(width, bool), None, None
+    total, seen = ones @ values, np.full(width, n)
+    # A NaN shows in its feature's total, so clean data is never searched.
+    if not np.isfinite(total).all():
+        mask = np.isnan(values)
+        n_missing = _column_counts(mask)
+        held, seen = n_missing < n, np.maximum(n - n_missing, 1)
+        values, total[~held] = columns_of(values, held), 0
+        if n_missing[held].any():
+            missing = _Missing.at(columns_of(mask, held))
+            missing.fill(values, np.zeros(values.shape[1]))
+            total[held] = ones @ values
+        refuse_infinities(values, total, preparation)
+    mean, squares = total / seen, np.zeros(width)
+    values -= mean[held]
+    if missing:
+        # On a large offset the mean was rounded, and the missing values get what it lacks.
+        missing.fill(values, np.zeros(values.shape[1]))
+        missing.fill(values, (ones @ values) / seen[held])
+    squares[held] = _sums_of_squares(values, mean[held], missing)
+    return Centred(values, held, Moments(mean, squares, n_missing), missing)
 
 
 @dataclass(frozen=True)
-class _Holes:
-    """Where a panel's gaps are. While they are few, positions are faster than the mask."""
+class _Missing:
+    """Where values are missing. While they are few, positions are faster than the mask."""
 
     mask: np.ndarray
-    """It need only be right for the features that have gaps."""
+    """It need only be right for the features that lack some."""
     few: tuple[np.ndarray, np.ndarray] | None
 
     @classmethod
-    def at(cls, mask: np.ndarray) -> _Holes:
+    def at(cls, mask: np.ndarray) -> _Missing:
         return cls(mask, positions_of(mask) if np.count_nonzero(mask) < mask.size / 10 else None)
 
     def fill(self, values: np.ndarray, by_column: np.ndarray) -> None:
@@ -194,7 +188,7 @@ class _Holes:
         else:
             values[self.few] = by_column[self.few[1]]
 
-    def per_sample(self, keep: np.ndarray) -> np.ndarray:
+    def by_sample(self, keep: np.ndarray) -> np.ndarray:
         if self.few is None:
             return _column_counts(columns_of(self.mask, keep).T)
         rows, columns = self.few
@@ -214,25 +208,16 @@ def _column_counts(mask: np.ndarray) -> np.ndarray:
     return np.add.reduce(mask.view(np.uint8), axis=0, dtype=narrowest).astype(np.int64)
 
 
-def _refuse_infinities(values: np.ndarray, total: np.ndarray, preparation: Preparation) -> None:
-    if not np.isfinite(total).all() and np.isinf(values).any():
-        raise InputError(
-            f"{sample_with(np.isinf(values), preparation)} has an infinite value: replace it with "
-            "a number, or with NaN to count it as a gap."
-        )
-
-
-def _zero_constants(
-    values: np.ndarray, mean: np.ndarray, squares: np.ndarray, holes: _Holes | None
-) -> None:
-    """Make constant features exactly 0, which a rounded mean leaves them short of."""
-    n = len(values)
+def _sums_of_squares(values: np.ndarray, mean: np.ndarray, missing: _Missing | None) -> np.ndarray:
+    """It makes constant features exactly 0, which a rounded mean leaves them short of."""
+    n, squares = len(values), np.einsum("ij,ij->j", values, values)
     suspects = np.flatnonzero(
         (squares > 0) & (squares <= n * (n * np.finfo(float).eps * mean) ** 2)
     )
     if len(suspects):
         observed = values[:, suspects]
-        if holes:
-            observed[holes.mask[:, suspects]] = np.nan
+        if missing:
+            observed[missing.mask[:, suspects]] = np.nan
         constant = suspects[np.nanmin(observed, axis=0) == np.nanmax(observed, axis=0)]
         values[:, constant] = squares[constant] = 0
+    return squares

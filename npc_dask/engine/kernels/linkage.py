@@ -2,7 +2,7 @@
 
 As in plink2, two variants are linked when r², over the samples that have both, is above the limit,
 and of a linked pair the rarer goes, or else the later.
-Variants are rows: of floats with NaN in the gaps, or for hard calls three planes of bits.
+Variants are rows: of floats with NaN for missing calls, or for hard calls three planes of bits.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _BLOCK_VALUES = 2**17
 
 
 def planes_of(by_variant: np.ndarray) -> np.ndarray:
-    """Variants × (homozygous, two copies, called) × words. Any value but 0, 1 or 2 is a gap."""
+    """Variants × (homozygous, two copies, called) × words. All but 0, 1 and 2 is missing."""
     count, n = by_variant.shape
     planes = np.zeros((count, 3, plane_bytes(n)), np.uint8)
     if compiled and by_variant.itemsize == 1:
@@ -70,13 +70,13 @@ def thin(
         block = np.arange(start, min(start + step, len(rows)))
         first = min(start, int(np.searchsorted(reach, places[block].min() - span)))
         others = first + np.flatnonzero(keep[first : start + step])
-        ours, parts = _moments(rows[block], n), np.split(others, range(step, len(others), step))
-        linked = np.hstack([_linked(ours, _moments(rows[part], n), limit) for part in parts])
+        ours, parts = _zero_filled(rows[block], n), np.split(others, range(step, len(others), step))
+        linked = np.hstack([_linked(ours, _zero_filled(rows[part], n), limit) for part in parts])
         linked &= (abs(places[block, None] - places[others]) <= span) & (others < block[:, None])
         for at in np.flatnonzero(linked.any(axis=1)):
-            for rival in others[linked[at]][::-1].tolist():
-                if keep[rival] and keep[start + at]:
-                    keep[rival if ranks[start + at] > ranks[rival] else start + at] = False
+            for other in others[linked[at]][::-1].tolist():
+                if keep[other] and keep[start + at]:
+                    keep[other if ranks[start + at] > ranks[other] else start + at] = False
     return keep
 
 
@@ -89,16 +89,16 @@ def _floats(rows: np.ndarray, n: int) -> np.ndarray:
     return values
 
 
-def _moments(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values, with 0 in the gaps, and 1 where there is no gap if there are any."""
+def _zero_filled(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values with 0 for missing ones; and if there are any, 1 for each that was called."""
     values = _floats(rows, n).astype(np.float64)
     # One of its own values takes out a variant's offset, and leaves whole numbers whole.
     values -= np.fmin.reduce(values, axis=1, keepdims=True)
-    gaps = np.isnan(values)
-    if not gaps.any():
+    missing = np.isnan(values)
+    if not missing.any():
         return values, None
-    values[gaps] = 0
-    return values, 1.0 - gaps
+    values[missing] = 0
+    return values, 1.0 - missing
 
 
 def _linked(

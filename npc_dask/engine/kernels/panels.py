@@ -1,9 +1,10 @@
-"""What happens to a feature before it is multiplied: decode, filter, fill, centre, scale."""
+"""Panels: the cache-sized pieces of a tile, and the numbers that their values stand for."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
@@ -11,6 +12,15 @@ from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.sources.decoding import unpack
 from npc_dask.support.boxes import Box, cut, piece_shape, shape_of, within
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+# Stored values from each task and in all, in which to look for undeclared marks of missing ones.
+GLIMPSE, LONGEST_GLIMPSE = 2**14, 2**17
+_TABLED = 32  # a power of two
+_MOST_COPIES = 8
+"""A higher count is likelier a code, such as 9, than a ploidy."""
 
 
 @dataclass(frozen=True)
@@ -23,19 +33,16 @@ class Panel:
     """Which of the box's features the values are of, when not all."""
     weights: np.ndarray | None
 
-
-@dataclass(frozen=True)
-class Verdict:
-    """For each feature of a panel: whether it counts, and what it is multiplied by."""
-
-    keep: np.ndarray
-    factor: np.ndarray | None
-    counts: dict[str, int]
-    gaps_counted: np.ndarray
-    """The kept ones; but where gaps drop a feature, those, to tell which sample emptied them."""
+    def positions(self, feature_shape: tuple[int, ...]) -> np.ndarray:
+        """Of its features among all, flattened."""
+        every = np.ravel_multi_index(np.ogrid[self.box], feature_shape).reshape(-1)
+        return every if self.shown is None else every[self.shown]
 
 
 def panels_of(tile: np.ndarray, box: Box, preparation: Preparation, width: int) -> Iterator[Panel]:
+    if is_sparse(tile):  # it is small already
+        yield Panel(tile, box, None, None)
+        return
     for part in cut(box, piece_shape(shape_of(box), width)):
         values = tile[(slice(None), *within(part, box))].reshape(len(tile), -1)
         shown = weights = None
@@ -55,6 +62,11 @@ def columns_of(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
     if is_by_feature(values):
         return values.T[keep].T
     return values.take(np.flatnonzero(keep), axis=1)
+
+
+def is_sparse(values: object) -> TypeGuard[sparray]:
+    """Only kernels that ask for it are given a SciPy array of compressed rows or columns."""
+    return not isinstance(values, np.ndarray)
 
 
 def is_by_feature(values: np.ndarray) -> bool:
@@ -90,9 +102,12 @@ class Buffer:
 
 def decode(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> np.ndarray:
     """The values unpacked, normalised and transformed."""
-    values = unpack(
-        stored, preparation.encoding, buffer.shaped(stored.shape, is_by_feature(stored))
-    )
+    values = buffer.shaped(stored.shape, is_by_feature(stored))
+    return transformed(unpack(stored, preparation.encoding, values), preparation)
+
+
+def transformed(values: np.ndarray, preparation: Preparation) -> np.ndarray:
+    """Normalise and transform unpacked values, in place."""
     if preparation.totals is not None:
         values /= preparation.totals[:, None]
     if preparation.transform == "log1p":
@@ -106,81 +121,111 @@ def decode(stored: np.ndarray, preparation: Preparation, buffer: Buffer) -> np.n
         check_genotypes(
             np.fmin.reduce(values, axis=None, initial=0),
             np.fmax.reduce(values, axis=None, initial=0),
+            preparation.ploidy,
         )
     return values
 
 
-def check_genotypes(lowest: float, highest: float) -> None:
-    if lowest < 0 or highest > 2:
-        odd = f"{lowest if lowest < 0 else highest:g}"
-        raise InputError(
-            f'min_maf and scale="binomial" need allele counts from 0 to 2, and the data holds '
-            f"{odd}: give missing_value={odd} if that marks missing calls, or else use scale=True."
+def decode_sparse(stored: sparray, preparation: Preparation) -> sparray | None:
+    """`decode` for a sparse block, in which 0 stays 0. None if that is for `decode` to do."""
+    if not stored.has_canonical_format:
+        stored = stored.copy()  # its arrays may be the user's own
+        stored.sum_duplicates()
+    totals, values = preparation.totals, None
+    if stored.format == "csr" and preparation.transform and stored.size > _TABLED * stored.shape[0]:
+        values = _looked_up(stored, preparation)
+    if values is None:
+        if totals is not None:
+            by_rows = stored.format == "csr"
+            totals = (
+                np.repeat(totals, np.diff(stored.indptr)) if by_rows else totals[stored.indices]
+            )
+        values = decode_entries(stored.data, totals, preparation)
+    parts = values, stored.indices, stored.indptr
+    return None if values is None else type(stored)(parts, shape=stored.shape)
+
+
+def _looked_up(stored: sparray, preparation: Preparation) -> np.ndarray | None:
+    """Most entries are small counts, whose logarithms are taken once for each row."""
+    n, totals = stored.shape[0], preparation.totals
+    counts = np.tile(np.arange(_TABLED).astype(stored.dtype), n)
+    table = decode_entries(counts, None if totals is None else totals.repeat(_TABLED), preparation)
+    with np.errstate(invalid="ignore"):
+        small = stored.data.astype(np.uint8) & (_TABLED - 1)
+    others = np.flatnonzero(small != stored.data)
+    if table is None or 2 * len(others) > len(small):
+        return None
+    rows = np.searchsorted(stored.indptr, others, side="right") - 1
+    rest = decode_entries(
+        stored.data[others], None if totals is None else totals[rows], preparation
+    )
+    if rest is None:
+        return None
+    values = table.take(np.repeat(np.arange(n) * _TABLED, np.diff(stored.indptr)) + small)
+    values[others] = rest
+    return values
+
+
+def decode_entries(
+    stored: np.ndarray, totals: np.ndarray | None, preparation: Preparation
+) -> np.ndarray | None:
+    """None if a value is missing or faulty, which `decode` knows what to do with."""
+    values = unpack(stored, preparation.encoding)
+    if totals is not None:
+        values /= totals
+    if preparation.transform == "log1p":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            np.log1p(values, out=values)
+    if preparation.expects_genotypes and ((values < 0) | (values > preparation.ploidy)).any():
+        return None
+    return values if np.isfinite(values.sum()) else None
+
+
+def check_genotypes(lowest: float, highest: float, ploidy: int) -> None:
+    if lowest >= 0 and highest <= ploidy + 1e-5:  # a rescaled count may be rounded up
+        return
+    odd = lowest if lowest < 0 else highest
+    cure = f"give missing_value={odd:g} if that marks missing calls, or else use scale=True"
+    if ploidy < odd <= _MOST_COPIES:
+        cure = (
+            "give ploidy= if the samples have more copies, list a code for missing calls in "
+            "missing_value=, or else use scale=True"
         )
+    raise InputError(
+        f'min_maf and scale="binomial" need allele counts from 0 to {ploidy}, and the data holds '
+        f"{odd:g}: {cure}."
+    )
+
+
+def refuse_infinities(values: np.ndarray, sums: np.ndarray, preparation: Preparation) -> None:
+    """An infinity shows in any sums of the values, so clean data is never searched."""
+    if not np.isfinite(sums).all() and np.isinf(values).any():
+        raise InputError(
+            f"{sample_with(np.isinf(values), preparation)} has an infinite value: replace it with "
+            "a number, or with NaN to count it as missing."
+        )
+
+
+def refuse_missing(n_missing: np.ndarray, preparation: Preparation) -> None:
+    if n_missing.any():
+        raise InputError(
+            f"{sample_with(n_missing[:, None] > 0, preparation)} has a missing value, and missing "
+            'is "raise": fill such values with missing="mean", or leave out their features with '
+            'missing="drop".'
+        )
+
+
+def glimpse_of(stored: np.ndarray) -> np.ndarray:
+    """Evenly spaced features of every sample, or of as many as fit."""
+    step = -(-stored.size // max(GLIMPSE, len(stored)))
+    some = stored[:LONGEST_GLIMPSE, ::step]
+    return some.astype(stored.dtype.newbyteorder("="), order="C").ravel()
+
+
+def joined_glimpses(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    glimpses = [one for one in (first, second) if one is not None]
+    return np.concatenate(glimpses)[:LONGEST_GLIMPSE] if glimpses else None
 
 
 def sample_with(faults: np.ndarray, preparation: Preparation) -> str:
-    return f"Sample {preparation.labels[int(np.argmax(faults.any(axis=1)))]!r}"
-
-
-def judge(
-    preparation: Preparation,
-    mean: np.ndarray,
-    squares: np.ndarray,
-    gaps: np.ndarray | None,
-    weights: np.ndarray | None,
-    residual: np.ndarray | None = None,
-) -> Verdict:
-    """Filter and scale features by their mean, centred sum of squares and number of gaps.
-
-    `residual` is the sum of squares that is left without `preparation.removed`.
-    """
-    n, faults = preparation.n, {}
-    residual = squares if residual is None else residual
-    if weights is not None:
-        if np.isnan(weights if gaps is None else weights[gaps < n]).any():
-            raise InputError(
-                "A feature that has values has a weight of NaN: give it a weight, 0 to leave it "
-                "out, or hide it with mask=."
-            )
-        faults["weightless"] = weights == 0
-    if gaps is not None:
-        faults["empty"] = gaps == n
-        if preparation.missing == "drop":
-            faults["gappy"] = gaps > 0
-        elif preparation.max_missing is not None:
-            faults["gappy"] = gaps / n > preparation.max_missing
-    if preparation.min_maf is not None:
-        # A frequency exactly at the limit is kept, whichever way it was rounded.
-        faults["rare"] = np.minimum(mean, 2 - mean) / 2 < preparation.min_maf - 1e-12
-    if preparation.min_std is not None:
-        faults["quiet"] = np.sqrt(squares / (n - 1)) <= preparation.min_std
-    if preparation.scale:
-        variance = _variance(preparation, mean, residual)
-        faults["unscalable"] = variance <= 0
-    keep, counts = np.ones(len(mean), bool), {}
-    for name, fault in faults.items():
-        counts[name] = int(np.count_nonzero(fault & keep))
-        keep &= ~fault
-    counts["features"] = int(np.count_nonzero(keep))
-    counts["constant"] = int(np.count_nonzero(keep & (residual == 0)))
-    factor = None if weights is None else np.sqrt(weights)
-    if preparation.scale:
-        factor = (1 if factor is None else factor) / np.sqrt(np.where(keep, variance, 1))
-    dropped = gaps is not None and preparation.missing == "drop"
-    return Verdict(keep, factor, counts, ~faults["empty"] if dropped else keep)
-
-
-def _variance(preparation: Preparation, mean: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """What scaling takes each feature's variance to be."""
-    if preparation.scale == "binomial":
-        return mean * (1 - mean / 2)
-    if preparation.scale != "poisson":
-        # As NaN an overflow shows in the sum; as a divisor it would silence its feature.
-        return np.where(np.isinf(squares), np.nan, squares) / (preparation.n - 1)
-    if (mean < 0).any():
-        raise InputError(
-            f'scale="poisson" is for counts, and a feature has the mean {mean.min():g}: give the '
-            "counts before any background was subtracted, or use scale=True."
-        )
-    return mean
+    return f"Sample {preparation.label_of(int(np.argmax(faults.any(axis=1))))!r}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from npc_dask.engine.kernels.panels import Buffer, is_by_feature
 from npc_dask.support.boxes import cut, piece_shape
 
 try:
-    compiled: Any = importlib.import_module("npc_dask.engine.kernels._products")
+    compiled = importlib.import_module("npc_dask.engine.kernels._products")
     LEVEL: int = compiled.level()
     """0 without the compiled code, 1 with AVX2, 2 with AVX-512 VNNI."""
 except ImportError:
@@ -51,8 +51,8 @@ class Products(ABC):
     dtype: type
     largest: int
     """The largest reach. Beyond it, exact stretches are too short to pay."""
-    most_gaps: float
-    """Beyond this share of gaps, correcting for them costs more than float64 does."""
+    most_missing: float
+    """Beyond this share of missing values, correcting for them costs more than float64 does."""
 
     @abstractmethod
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
@@ -63,7 +63,7 @@ class Products(ABC):
         """Add Z Zᵀ."""
 
     @abstractmethod
-    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
+    def add_fractions(self, values: np.ndarray, fractions: Entries, matrix: np.ndarray) -> None:
         """Add (Z + F)(Z + F)ᵀ − Z Zᵀ, for a sparse F."""
 
 
@@ -79,7 +79,7 @@ def best_products(doubles: Buffer) -> Products:
 class Compiled(Products):
     """8-bit or 16-bit values and 32-bit sums."""
 
-    dtype, largest, most_gaps = np.int16, 2**15, 0.1
+    dtype, largest, most_missing = np.int16, 2**15, 0.1
 
     def moments(self, values: np.ndarray, reach: int) -> np.ndarray:
         found = np.zeros((2, values.shape[1]), np.int64)
@@ -89,15 +89,15 @@ class Compiled(Products):
     def add_products(self, values: np.ndarray, reach: int, matrix: np.ndarray) -> None:
         compiled.whole(values, reach, matrix, LEVEL)
 
-    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
-        compiled.mixed(gaps, np.asfortranarray(values), matrix)
-        compiled.entries(gaps, values.shape, matrix)
+    def add_fractions(self, values: np.ndarray, fractions: Entries, matrix: np.ndarray) -> None:
+        compiled.mixed(fractions, np.asfortranarray(values), matrix)
+        compiled.entries(fractions, values.shape, matrix)
 
 
 class InFloat32(Products):
     """float32 holds every integer up to 2²⁴, so sums that stay below are exact."""
 
-    dtype, largest, most_gaps = np.float32, 255, 0.04
+    dtype, largest, most_missing = np.float32, 255, 0.04
     # Two rows of -1, 0 and 1 travel as a + FIELD × b, and one product gives both of theirs.
     FIELD = 4096
     PACKED_ROWS = 64
@@ -124,14 +124,14 @@ class InFloat32(Products):
             else:
                 triangle.add_square(part, matrix)
 
-    def add_gaps(self, values: np.ndarray, gaps: Entries, matrix: np.ndarray) -> None:
+    def add_fractions(self, values: np.ndarray, fractions: Entries, matrix: np.ndarray) -> None:
         from scipy.sparse import csr_array
 
-        rows, columns, fractions = gaps
+        rows, columns, amounts = fractions
         dense = self.doubles.other(np.float64).shaped(values.shape, by_feature=True)
         np.copyto(dense, values)
-        dense[rows, columns] += fractions / 2
-        twice = csr_array((2 * fractions, (rows, columns)), shape=dense.shape)
+        dense[rows, columns] += amounts / 2
+        twice = csr_array((2 * amounts, (rows, columns)), shape=dense.shape)
         for start in range(0, len(matrix), triangle.BAND):
             band = slice(start, start + triangle.BAND)
             matrix[band] += twice[band] @ dense.T

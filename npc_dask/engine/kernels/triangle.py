@@ -20,6 +20,19 @@ def zeros(n: int) -> np.ndarray:
     return np.frombuffer(mmap.mmap(-1, 8 * n * n, access=mmap.ACCESS_COPY)).reshape(n, n)
 
 
+def packed(matrix: np.ndarray) -> list[np.ndarray]:
+    """Bands of its rows, each without what lies right of the diagonal if that is all 0."""
+    bands = [(matrix[stop - BAND : stop], stop) for stop in range(BAND, len(matrix) + BAND, BAND)]
+    return [band if band[:, stop:].any() else band[:, :stop].copy() for band, stop in bands]
+
+
+def unpacked(bands: list[np.ndarray]) -> np.ndarray:
+    matrix = zeros(sum(map(len, bands)))
+    for start, band in zip(range(0, len(matrix), BAND), bands, strict=True):
+        matrix[start : start + BAND, : band.shape[1]] = band
+    return matrix
+
+
 def add_square(values: np.ndarray, matrix: np.ndarray, unit: float = 1.0) -> None:
     """Add `unit` × X Xᵀ, multiplied by BLAS in the values' own precision."""
     for start in range(0, len(values), BAND):

@@ -17,14 +17,15 @@ MOST_HELD = 2**28  # a larger column goes through scratch space even when memory
 MOST_CHUNKS_PER_READ = 1024
 MOST_REREADS = 3
 FEWEST_TILES = 32
+MOST_WIDE = 20_000  # beyond so many samples no sum is n × n, so narrow panels cost no time
 SECTIONS = 8
 """A checkpoint has this many parts, and no task spans two."""
 
 STRATEGIES = {
-    "direct": "each task reads all samples for its own features",
-    "hold": "chunks are read once into memory, then cut by features",
-    "stage": "chunks are read once and regrouped by features in scratch space",
-    "shuffle": "chunks are read once onto the workers' disks, and fetched from there by features",
+    "direct": "each task reads its own tiles",
+    "hold": "chunks are read once into memory, then cut into tiles",
+    "stage": "chunks are read once and regrouped into tiles in scratch space",
+    "shuffle": "chunks are read once onto the workers' disks, and fetched from there as tiles",
     "reread": "chunks are read more than once, for want of scratch space",
 }
 
@@ -43,6 +44,8 @@ class Machine:
     """0 for the threads of this process."""
     worker_limit: int | None = None
     """The workers' own memory limit, where it is that which sets the budget."""
+    held: int = 0
+    """Bytes of the budget that the caller keeps for itself while the passes run."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,9 @@ class Route:
     window: int
     stages_alone: bool
     """Whether each task stages its own columns, as it can when there are plenty."""
-    has_large_sums: bool
+    footprint: memory.Footprint
     is_dealt: bool
-    """Whether the tiles are dealt out in turn to one task a thread, which then has the only sum."""
+    """Whether the tiles are dealt out in turn to one task per thread, which has the only sum."""
     peak: int
     scratch: int
 
@@ -82,7 +85,9 @@ class Route:
 
 
 def panel_width(n: int) -> int:
-    """Narrow enough for the cache, and wide enough to make adding an n × n product cheap."""
+    """Narrow enough for the cache, and wide enough to make adding to the sums cheap."""
+    if n > MOST_WIDE:
+        return 32
     return 2000 if n > 512 else 2048 * max(1, 128 // max(n, 8))
 
 
@@ -106,7 +111,7 @@ def choose_route(
             f"more room{instead}."
         )
     need = min(with_room or [route.peak for route in refused])
-    cure = "use fewer samples" if 8 * demand.matrix_bytes > need else "store it in smaller chunks"
+    cure = "use fewer samples" if 8 * demand.footprint.sums > need else "store it in smaller chunks"
     if machine.worker_limit:
         raise InputError(
             f"This job needs a memory budget of {size_text(need)} on each worker, and a worker "
@@ -136,10 +141,12 @@ class _Planner:
         counts = (
             [most] if self.machine.workers else sorted({-(-most // k) for k in range(1, 9)} | {1})
         )
+        widest = self.demand.footprint.width or panel_width(self.n)
+        narrowest = 128 if widest >= 512 else 1
         for last_resort in (False, True):
             for threads in reversed(counts):
                 for thrift in range(7):
-                    width = max(128, panel_width(self.n) >> max(0, thrift - 1))
+                    width = max(narrowest, widest >> max(0, thrift - 1))
                     size = max(TILE_BYTES >> thrift, width * self.feature_bytes)
                     for strategy, candidate in self._ways(threads, size, last_resort, cuts):
                         yield self._route(strategy, candidate, threads, width, size)
@@ -196,7 +203,7 @@ class _Planner:
 
     def _stages_alone(self, all_threads: int) -> bool:
         plenty = math.prod(map(len, self.starts)) >= max(SECTIONS, 2 * all_threads)
-        return plenty and not self.layout.is_dask and not self.demand.output_per_feature
+        return plenty and not self.layout.is_dask and not self.demand.footprint.per_feature
 
     def _route(self, strategy: str, cuts: Cuts, threads: int, width: int, size: int) -> Route:
         demand, tiling = self.demand, self._tiling(cuts)
@@ -222,7 +229,8 @@ class _Planner:
             // max(1, self.machine.workers),
         }
         is_read_directly = strategy == "direct" and not self.layout.is_dask
-        is_dealt = is_read_directly and demand.has_large_sums and not demand.is_saved
+        in_order = demand.is_saved or demand.footprint.by_samples
+        is_dealt = is_read_directly and demand.footprint.is_large and not in_order
         peak = memory.peak(
             demand,
             tiling,
@@ -245,10 +253,10 @@ class _Planner:
             threads=threads,
             all_threads=all_threads,
             is_remote=bool(self.machine.workers),
-            window=memory.window(demand, threads),
+            window=memory.window(demand.footprint, threads),
             stages_alone=alone,
-            has_large_sums=demand.has_large_sums,
+            footprint=demand.footprint,
             is_dealt=is_dealt,
-            peak=peak,
+            peak=peak + self.machine.held,
             scratch=scratch.get(strategy, 0),
         )

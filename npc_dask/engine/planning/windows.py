@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Source
+from npc_dask.support.labels import as_numbers
 
 DEFAULT_BASES, DEFAULT_VARIANTS = 200_000, 200
 UNPLACED = 2**62
@@ -45,7 +44,7 @@ class Window:
         return int((np.arange(len(placed)) - first).max())
 
 
-def parse_window(given: Any) -> tuple[int, bool]:
+def parse_window(given: object) -> tuple[int, bool]:
     """The window's size, and whether that counts variants rather than bases."""
     found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(|bp|kb|mb)", str(given).strip().lower())
     size = float(found[1]) * _UNITS[found[2]] if found else 0
@@ -57,9 +56,8 @@ def parse_window(given: Any) -> tuple[int, bool]:
     return min(round(size), _CHROMOSOME // 4), not found[2]
 
 
-def window_of(source: Source, settings: Mapping[str, Any]) -> Window:
+def window_of(source: Source, given: int | str | None) -> Window:
     """`source` has its samples first."""
-    given = settings.get("ld_window")
     size, is_counted = (DEFAULT_BASES, False) if given is None else parse_window(given)
     if len(source.shape) != 2:
         raise InputError(
@@ -76,7 +74,7 @@ def window_of(source: Source, settings: Mapping[str, Any]) -> Window:
             )
         size, is_counted = DEFAULT_VARIANTS, True
     starts = np.r_[0, np.flatnonzero(names[1:] != names[:-1]) + 1]
-    numbers: dict[Any, int] = {}
+    numbers: dict[object, int] = {}
     runs = [numbers.setdefault(name, len(numbers)) for name in names[starts].tolist()]
     lengths = np.diff(np.r_[starts, len(names)])
     if is_counted:
@@ -98,4 +96,4 @@ def window_of(source: Source, settings: Mapping[str, Any]) -> Window:
 def _along(source: Source, name: str) -> np.ndarray:
     coord = source.coords.get(name)
     is_known = coord is not None and coord.dims == source.dims[1:]
-    return np.asarray(coord.values) if coord and is_known else np.zeros(source.shape[1], bool)
+    return as_numbers(coord.values) if coord and is_known else np.zeros(source.shape[1], bool)

@@ -8,6 +8,7 @@ right by itself, so runs that share a folder need no lock.
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import os
 import time
@@ -17,27 +18,27 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
-from npc_dask.engine.kernels.sums import Sums
-from npc_dask.engine.planning.route import Cuts, Route
+from npc_dask.engine.kernels.kernel import Kernel, S
+from npc_dask.engine.planning.route import SECTIONS, Cuts, Route
 from npc_dask.engine.planning.schedule import sections
-from npc_dask.engine.running.identity import how_it_is_read
+from npc_dask.engine.running.identity import SELECTED, how_it_is_read, name_of
 from npc_dask.engine.running.stalls import say
 from npc_dask.errors import InputError
 from npc_dask.sources.stamps import Stamps
 from npc_dask.support.boxes import Box
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ABANDONED = 3600  # seconds after which a draft is taken for a killed run's
 SHARE_OF_TIME = 0.05  # spent on writing, at most
 FREE_WRITE = 0.02  # seconds; a write this quick happens every time
 
 
 @dataclass
-class _Part:
+class _Part(Generic[S]):
     section: int
     stop: int
     digest_from: int
@@ -46,10 +47,10 @@ class _Part:
     """Of the data behind the tiles from there to `stop`."""
     stamps: dict[str, int] = field(default_factory=dict)
     """What version 1 kept instead: checksums for some tiles."""
-    sums: Sums = field(default_factory=Sums)
+    sums: S | None = None
 
 
-class Checkpoint:
+class Checkpoint(Generic[S]):
     """One pass's parts. `identity` names the job and `inputs` this pass's, in values for JSON.
 
     `stamps` were taken before anything was read. A Dask array has none.
@@ -58,22 +59,22 @@ class Checkpoint:
     def __init__(
         self,
         folder: str,
-        kernel: str,
-        identity: Mapping[str, Any],
-        inputs: Mapping[str, Any],
+        kernel: Kernel[S],
+        identity: Mapping[str, object],
+        inputs: Mapping[str, object],
         stamps: Stamps | None,
         in_memory: bool,
     ) -> None:
-        self.folder, self.kernel = Path(folder).expanduser(), kernel
+        self.folder, self.kernel, self.name = Path(folder).expanduser(), kernel, name_of(kernel)
         self.identity, self.inputs = json.loads(json.dumps(identity)), inputs
         self.stamps, self.in_memory = stamps, in_memory
-        self.draft = self.folder / f".{kernel}-draft-{uuid.uuid4().hex}"
+        self.draft = self.folder / f".{self.name}-draft-{uuid.uuid4().hex}"
         self.starts: dict[int, int] = {}
         """Where this run took up each section."""
-        self.doubt: str | None = None
+        self.warning: str | None = None
         self.headers: dict[int, dict[str, Any]] = {}
         self.cuts: Cuts | None = None
-        self.part: _Part | None = None
+        self.part: _Part[S] | None = None
         self.unsaved, self.next_save, self.is_outdated = False, 0.0, False
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -81,11 +82,13 @@ class Checkpoint:
             self.draft.unlink()
         except OSError as error:
             raise self._unwritable(error) from error
-        for draft in self.folder.glob(f".{kernel}-draft*"):
+        for draft in self.folder.glob(f".{self.name}-draft*"):
             with suppress(OSError):
                 if draft.stat().st_mtime < time.time() - ABANDONED:
                     draft.unlink()
-        for path in sorted(self.folder.glob("*-part-?.npz")):
+        # A few files of other passes show whose folder it is, and a run may make a hundred passes.
+        some = itertools.islice(self.folder.glob("*-part-?.npz"), SECTIONS)
+        for path in sorted({*some, *self.folder.glob(f"{self.name}-part-?.npz")}):
             self._admit(path)
         if self.is_outdated:
             say(
@@ -93,21 +96,22 @@ class Checkpoint:
                 "now read in another way, by another release or under another memory budget."
             )
 
-    def resume(self, route: Route) -> tuple[Sums, list[range]]:
+    def resume(self, route: Route) -> tuple[S | None, list[range]]:
         """The sum of all sound parts, and the stretches of tiles that they lack."""
         self.route, self.sections = route, sections(route.tiling)
-        total, todo = Sums(), []
+        total: S | None = None
+        todo = []
         for section, tiles in enumerate(self.sections):
             part = self._load(section)
-            if part.stop > tiles.start:
+            if part.sums is not None:
                 self._verify(part)
-            total.add(part.sums)
+                total = self.kernel.added(total, part.sums)
             self.starts[section] = part.stop
             if part.stop < tiles.stop:
                 todo.append(range(part.stop, tiles.stop))
         return total, todo
 
-    def record(self, tiles: range, sums: Sums) -> None:
+    def record(self, tiles: range, sums: S) -> None:
         section = next(i for i, stretch in enumerate(self.sections) if tiles.start in stretch)
         # Taken out while it is inconsistent, so that Ctrl-C cannot get it saved half added.
         part, self.part = self.part, None
@@ -115,7 +119,7 @@ class Checkpoint:
             part = self._load(section)
         if part is None or part.stop != tiles.start:
             return  # another run has replaced the file that this one would have continued
-        part.sums.add(sums)
+        part.sums = self.kernel.added(part.sums, sums)
         part.stop = tiles.stop
         part.digest = (part.digest + self._digest(tiles)) % 2**64
         self.part, self.unsaved = part, True
@@ -127,12 +131,12 @@ class Checkpoint:
 
     def flush(self) -> None:
         part = self.part
-        if part is None or not self.unsaved:
+        if part is None or part.sums is None or not self.unsaved:
             return
-        began = time.monotonic()
+        began, stored = time.monotonic(), part.sums.to_arrays()
         header = {
             "format_version": FORMAT_VERSION,
-            "kernel": self.kernel,
+            "kernel": self.name,
             "identity": self.identity,
             "inputs": self.inputs,
             "cuts": self.route.cuts,
@@ -141,10 +145,9 @@ class Checkpoint:
             "digest_from": part.digest_from,
             "digest": part.digest,
             "stamps": part.stamps,
-            "arrays": sorted(part.sums.arrays),
+            "arrays": sorted(stored),
         }
-        arrays: dict[str, Any] = {"header": np.array(json.dumps(header).encode())}
-        arrays |= part.sums.arrays
+        arrays: dict[str, Any] = {"header": np.array(json.dumps(header).encode()), **stored}
         try:
             with self.draft.open("wb") as file:
                 np.savez(file, **arrays)
@@ -169,8 +172,9 @@ class Checkpoint:
             return
         if version > FORMAT_VERSION:
             raise self._refusal("a newer release of npc-dask wrote it")
-        is_own = header["kernel"] == self.kernel and path == self._path(header["section"])
-        changed = _differences(header["identity"], self.identity)
+        is_own = header["kernel"] == self.name and path == self._path(header["section"])
+        stored = {SELECTED: self.identity.get(SELECTED)} | header["identity"]
+        changed = _differences(stored, self.identity)
         if changed and changed.keys() <= how_it_is_read(version):
             self.is_outdated |= is_own
             return
@@ -186,7 +190,7 @@ class Checkpoint:
         if differences:
             raise self._refusal(", and ".join(list(differences.values())[:3]))
 
-    def _load(self, section: int) -> _Part:
+    def _load(self, section: int) -> _Part[S]:
         if section in self.headers:
             try:
                 # The archive's own checksums find damage as each array is read.
@@ -196,13 +200,14 @@ class Checkpoint:
                 if header == self.headers[section] and sorted(arrays) == header["arrays"]:
                     stop = header["stop"]
                     covered = header.get("digest_from", stop), header.get("digest", 0)
-                    return _Part(section, stop, *covered, header["stamps"], Sums(arrays))
+                    sums = self.kernel.sums.from_arrays(arrays)
+                    return _Part(section, stop, *covered, header["stamps"], sums)
             except Exception:
                 del self.headers[section]
         start = self.sections[section].start
         return _Part(section, start, start)
 
-    def _verify(self, part: _Part) -> None:
+    def _verify(self, part: _Part[S]) -> None:
         is_same = part.digest == self._digest(range(part.digest_from, part.stop)) and all(
             self._stamp_of_version_1(int(tile)) == stamp for tile, stamp in part.stamps.items()
         )
@@ -216,7 +221,7 @@ class Checkpoint:
             blind = "the release that wrote it noted only some of the chunks"
         else:
             return
-        self.doubt = (
+        self.warning = (
             f"Sums from the checkpoint in {self.folder} were used, and cannot be checked against "
             f"the data, because {blind}: if the data has changed since, delete that folder and "
             "run again."
@@ -245,7 +250,7 @@ class Checkpoint:
         return (slice(0, self.route.n), *features)
 
     def _path(self, section: int) -> Path:
-        return self.folder / f"{self.kernel}-part-{section}.npz"
+        return self.folder / f"{self.name}-part-{section}.npz"
 
     def _refusal(self, difference: str) -> InputError:
         return InputError(
@@ -260,9 +265,10 @@ class Checkpoint:
         )
 
 
-def _differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, str]:
+def _differences(stored: Mapping[str, object], now: Mapping[str, object]) -> dict[str, str]:
     return {
-        key: f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
+        key: f"{key} was {stored.get(key)!r} and "
+        + ("has changed" if key.startswith("the checksum") else f"is now {now.get(key)!r}")
         for key in {**stored, **now}
         if stored.get(key) != now.get(key)
     }

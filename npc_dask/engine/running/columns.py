@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import os
-import threading
-import weakref
 from collections.abc import Sequence
-from typing import Any, NoReturn, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from npc_dask.errors import InputError, NpcError
+from npc_dask.errors import InputError
 from npc_dask.sources.base import unmasked
 from npc_dask.support.boxes import Box, overlap, shape_of, within
-from npc_dask.support.scratch import scratch_fault, scratch_folder, unnamed_file
+from npc_dask.support.file_arrays import FileArray
+from npc_dask.support.scratch import ScratchFile
 
 
 class Column(Protocol):
@@ -26,7 +24,7 @@ class Column(Protocol):
 class Held:
     """Blocks in memory. Their boxes include the sample axis."""
 
-    def __init__(self, n: int, dtype: np.dtype, boxes: Sequence[Box], *blocks: Any) -> None:
+    def __init__(self, n: int, dtype: np.dtype, boxes: Sequence[Box], *blocks: ArrayLike) -> None:
         self.n, self.dtype = n, dtype
         self.blocks = [
             (box, checked(one, box, dtype)) for box, one in zip(boxes, blocks, strict=True)
@@ -57,64 +55,35 @@ class Stage:
         self, n: int, column: Box, tiles: list[Box], dtype: np.dtype, scratch: str | None
     ) -> None:
         self.n, self.column, self.dtype = n, column, dtype
-        self.folder = scratch_folder(scratch)
-        row_bytes = [math.prod(shape_of(tile)) * dtype.itemsize for tile in tiles]
-        offsets = itertools.accumulate((n * size for size in row_bytes), initial=0)
-        self.places = {
-            _corner(tile): (tile, offset, size)
-            for tile, offset, size in zip(tiles, offsets, row_bytes, strict=False)
-        }
-        self.file: Any = unnamed_file(self.folder, buffering=0)
-        self.close = weakref.finalize(self, self.file.close)
-        self.lock = threading.Lock()
+        file, offset = ScratchFile(scratch), 0
+        self.folder, self.close = file.folder, file.close
+        self.tiles: dict[tuple[int, ...], tuple[Box, FileArray]] = {}
+        """By their corners: where each lies in a block of the column, and its values."""
+        for tile in tiles:
+            array = FileArray(file, (n, *shape_of(tile)), dtype, offset)
+            self.tiles[_corner(tile)] = (slice(None), *within(tile, column)), array
+            offset += math.prod(array.shape) * dtype.itemsize
         self.written: set[int] = set()
         """The first row of each block."""
 
-    def __reduce__(self) -> NoReturn:
-        raise NpcError(
-            "This array was planned for local threads and uses a scratch file: call loadings() "
-            "again with the client that is to compute it."
-        )
-
     def write(self, rows: slice, block: np.ndarray) -> None:
-        for tile, offset, row_bytes in self.places.values():
-            part = np.ascontiguousarray(
-                block[(slice(None), *within(tile, self.column))], self.dtype
-            )
-            self._move(part, offset + rows.start * row_bytes, writing=True)
+        for part, array in self.tiles.values():
+            array.write_rows(rows.start, block[part])
         self.written.add(rows.start)
 
     def read(self, features: Box, rows: Sequence[slice] = ()) -> np.ndarray:
         """A tile, or only these rows of it, one after another."""
-        _, offset, row_bytes = self.places[_corner(features)]
+        _, array = self.tiles[_corner(features)]
         parts, at = rows or [slice(0, self.n)], 0
         tile = np.empty((sum(shape_of(tuple(parts))), *shape_of(features)), self.dtype)
         for part in parts:
             count = part.stop - part.start
-            self._move(tile[at : at + count], offset + part.start * row_bytes, writing=False)
+            array.read_rows(part.start, tile[at : at + count])
             at += count
         return tile
 
-    def _move(self, array: np.ndarray, offset: int, writing: bool) -> None:
-        rest: Any = array.reshape(-1).view(np.uint8)
-        try:
-            while len(rest):
-                if hasattr(os, "preadv"):
-                    moved = (os.pwritev if writing else os.preadv)(
-                        self.file.fileno(), [rest], offset
-                    )
-                else:  # Windows, where threads must share one position
-                    with self.lock:
-                        self.file.seek(offset)
-                        moved = (self.file.write if writing else self.file.readinto)(rest)
-                if not moved:
-                    raise OSError("the file ended early")
-                rest, offset = rest[moved:], offset + moved
-        except OSError as error:
-            raise scratch_fault(self.folder, error) from None
 
-
-def checked(block: Any, box: Box, dtype: np.dtype) -> np.ndarray:
+def checked(block: ArrayLike, box: Box, dtype: np.dtype) -> np.ndarray:
     """A block of another shape or type would be broadcast or rounded without a word."""
     values = unmasked(block)
     if values.shape != shape_of(box) or not np.can_cast(values.dtype, dtype):

@@ -104,11 +104,13 @@ class Spread:
             await asyncio.gather(*fetches, return_exceptions=True)
 
 
-async def _serve(place: Any, box: Sequence[Any], rows: Sequence[Any]) -> Any:
+async def _serve(
+    place: tuple[str, str, int], box: Sequence[tuple[int, int]], rows: Sequence[tuple[int, int]]
+) -> Any:
     """The rows of a tile; None if they are gone, and a sentence if the disk fails."""
     from distributed.protocol import to_serialize
 
-    stage = _stages.get(tuple(place))
+    stage = _stages.get((*place,))  # it may arrive as a list
     # A worker that restarted has a new file, whose holes would read as zeros.
     if stage is None or any(start not in stage.written for start, _ in rows):
         return None

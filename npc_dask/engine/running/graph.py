@@ -6,7 +6,7 @@ import bisect
 import itertools
 import uuid
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
@@ -18,6 +18,9 @@ from npc_dask.support.boxes import Box
 
 if TYPE_CHECKING:
     import dask.array as da
+    from dask.typing import Key
+
+Nodes = dict["Key", object]
 
 
 class Graph:
@@ -25,13 +28,24 @@ class Graph:
 
     def __init__(self, job: Job, array: da.Array | None) -> None:
         self.job, self.token = job, uuid.uuid4().hex
-        key = f"job-{self.token}"
-        self.nodes: dict[Any, Any] = {key: DataNode(key, job)}
-        self.shared = TaskRef(key)
+        self.nodes: Nodes = {}
+        self.shared = self.share("job", job)
         self.columns: dict[int, TaskRef] = {}
         self.blocks = None if array is None else _Blocks(array, self.nodes)
 
-    def add(self, name: str, index: Any, function: Callable[..., Any], *args: Any) -> TaskRef:
+    def share(self, name: str, value: object) -> TaskRef:
+        """As a node of its own, a value travels to each worker once."""
+        key = self.name(name)
+        self.nodes[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def add(
+        self,
+        name: str,
+        index: int | tuple[int, ...],
+        function: Callable[..., object],
+        *args: object,
+    ) -> TaskRef:
         key = (self.name(name), *np.atleast_1d(index).tolist())
         self.nodes[key] = Task(key, function, *args)
         return TaskRef(key)
@@ -41,7 +55,7 @@ class Graph:
 
     def supply(self, tiles: range, *gate: TaskRef) -> TaskRef | Task | None:
         """The `column` argument of a task. Reads that it takes wait for the gate."""
-        route, n = self.job.route, self.job.preparation.n
+        route, n = self.job.route, self.job.route.n
         if route.shares_columns:
             column = tiles.start // route.tiling.tiles_per_column
             if column not in self.columns:
@@ -54,7 +68,7 @@ class Graph:
         return Task(None, Held, n, self.job.dtype, boxes, *blocks)
 
     def _column(self, column: int, gate: tuple[TaskRef, ...]) -> TaskRef:
-        n, tiling = self.job.preparation.n, self.job.route.tiling
+        n, tiling = self.job.route.n, self.job.route.tiling
         features = tiling.column(column)
         blocks: list[tuple[Box, TaskRef | None]]
         if self.blocks is None:
@@ -92,7 +106,7 @@ class Graph:
 class _Blocks:
     """A Dask array's blocks, by where they lie."""
 
-    def __init__(self, array: da.Array, nodes: dict[Any, Any]) -> None:
+    def __init__(self, array: da.Array, nodes: Nodes) -> None:
         import dask
 
         (array,) = dask.optimize(array)

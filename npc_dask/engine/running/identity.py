@@ -1,24 +1,29 @@
 """What a checkpoint must agree in with the run that resumes from it."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from npc_dask.engine.kernels.kernel import Kernel, S
 from npc_dask.engine.planning.preparation import Preparation
-from npc_dask.sources.base import Reader, Source, content_stamp
+from npc_dask.records.settings import Settings
+from npc_dask.sources.base import content_stamp
 from npc_dask.sources.decoding import ANY_VALUE
+from npc_dask.sources.views.samples import Samples
+from npc_dask.support.labels import label_texts
+
+SELECTED = "the checksum of what was selected"
+"""Labels decide it, and they may lie in another file. Older checkpoints lack it."""
 
 
 def identity_of(
-    source: Source, chunks: object, preparation: Preparation, settings: Mapping[str, Any]
-) -> dict[str, Any]:
+    samples: Samples, chunks: object, preparation: Preparation, settings: Settings
+) -> dict[str, object]:
     """Of the whole job. Long values stand as checksums; `chunks` are those that it reads by.
 
     None equals absence, so an option that defaults to None leaves older checkpoints valid.
     """
+    source = samples.source
     digests = {
-        "the checksum of the sample labels": np.array(preparation.labels),
+        "the checksum of the sample labels": np.array(label_texts(preparation.labels)),
         "the checksum of the mask": preparation.mask,
         "the checksum of the weights": preparation.weights,
         "the checksum of the chunk sizes": np.array(repr(chunks).encode(), ndmin=1),
@@ -33,8 +38,13 @@ def identity_of(
             *source.encoding.missing,
             *[repr(source.encoding.valid)] * (source.encoding.valid != ANY_VALUE),
         ],
-        "the Dask array's name": None if isinstance(source.data, Reader) else source.data.name,
-        **settings,
+        "the Dask array's name": getattr(source.data.dask_array, "name", None),
+        **settings.by_name(),
+        "the ploidy": None if source.ploidy == 2 else source.ploidy,
+        SELECTED: [
+            repr(index) if isinstance(index, range) else content_stamp(index.astype(np.int64))
+            for index in samples.indices.values()
+        ],
         "variable": source.variable,
         "sample_dim": source.dims[0],
         "samples": None,
@@ -56,10 +66,17 @@ def inputs_of(preparation: Preparation) -> dict[str, str | None]:
     return {key: None if one is None else content_stamp(one) for key, one in arrays.items()}
 
 
+def name_of(kernel: Kernel[S]) -> str:
+    """Of its files. Each round of filling has its own, so a rerun finds every one of them."""
+    if (filling := kernel.preparation.filling) is None:
+        return kernel.name
+    return f"{kernel.name}-filled-{content_stamp(filling.reshape(-1).astype(np.float32))}"
+
+
 def how_it_is_read(format_version: int) -> set[str]:
     """The keys that can differ although the user gave the same data and options.
 
-    Some readers size their chunks by the budget, and version 1 overlooked some kinds of gap.
+    Some readers size their chunks by the budget, and version 1 overlooked some missing values.
     """
     corrected = {"the packing", "the type"} if format_version == 1 else set()
     return {"the checksum of the chunk sizes", *corrected}

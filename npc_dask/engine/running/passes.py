@@ -2,108 +2,156 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
 
-from npc_dask.engine.kernels.kernel import GramKernel, Kernel
-from npc_dask.engine.kernels.sums import Sums
+from npc_dask.engine.kernels.kernel import Kernel, S
+from npc_dask.engine.planning.memory import Footprint
 from npc_dask.engine.planning.needs import demand_of, layout_of
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.planning.route import Cuts, Machine, Route, choose_route
+from npc_dask.engine.planning.schedule import all_tiles
 from npc_dask.engine.running.checkpoint import Checkpoint
 from npc_dask.engine.running.execute import Cluster, execute
-from npc_dask.engine.running.identity import identity_of, inputs_of
+from npc_dask.engine.running.identity import inputs_of
 from npc_dask.engine.running.resources import keep_large_blocks
 from npc_dask.engine.running.tasks import Job
-from npc_dask.sources.base import Reader, Source
+from npc_dask.records.settings import Settings
+from npc_dask.sources.base import Source
 from npc_dask.sources.stamps import Stamps
 from npc_dask.sources.views.samples import Samples
+from npc_dask.sources.views.stacking import transposed
 from npc_dask.support.progress import progress_bar
 
-if TYPE_CHECKING:
-    import dask.array as da
+
+@dataclass(frozen=True)
+class Saving:
+    """Where the passes of a run keep their sums, and what those must agree in."""
+
+    folder: str
+    stored: Source
+    identity: dict[str, object]
+    """What makes this job differ from another, whatever its passes find."""
+    warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def stamps(self) -> Stamps | None:
+        """The state of the data before the first pass read any of it."""
+        return Stamps(self.stored.data) if self.stored.data.dask_array is None else None
+
+    def checkpoint_of(self, kernel: Kernel[S]) -> Checkpoint[S]:
+        inputs, stamps = inputs_of(kernel.preparation), self.stamps
+        if stamps and kernel.footprint.by_samples:
+            stamps = stamps.through(transposed(self.stored).data)
+        in_memory = self.stored.data.in_memory
+        return Checkpoint(self.folder, kernel, self.identity, inputs, stamps, in_memory)
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True)
+class Choice:
+    """What is to be said of a pass that chose the features."""
+
+    counts: dict[str, int]
+    """Of all features that were left out, the mask's among them, by the reason."""
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Passes:
     samples: Samples
     source: Source
     """The samples' source, in the form that the tasks read."""
     preparation: Preparation
-    settings: dict[str, Any]
+    settings: Settings
     machine: Machine
     cluster: Cluster | None
     scratch: str | None
-    checkpoint: str | None
+    saving: Saving | None
     progress: bool
-    warnings: list[str] = field(default_factory=list)
-    """Doubts that arose in running."""
-    _routes: dict[tuple[int, int], Route] = field(default_factory=dict)
+    choice: Choice | None = None
+    blocks: Footprint | None = None
+    """How a solver for many samples walks the data, if one does."""
+    made: list[str] = field(default_factory=list)
+    """The titles of the passes so far. All `Passes` of one run share it."""
+    _routes: dict[Footprint, Route] = field(default_factory=dict, init=False)
 
-    def __post_init__(self) -> None:
-        self._as_opened = self.preparation
-        self._stamps: Stamps | None = None
+    def prepared_by(self, preparation: Preparation) -> Passes:
+        """The passes that follow one which has learnt more about the preparation."""
+        return replace(self, preparation=preparation)
 
-    @property
-    def array(self) -> da.Array | None:
-        return None if isinstance(self.source.data, Reader) else self.source.data
+    @cached_property
+    def _transposed(self) -> Source:
+        return transposed(self.source)
 
-    def route(
-        self, matrices: int = 1, output_per_feature: int = 0, cuts: Cuts | None = None
-    ) -> Route:
-        """Plan a pass that forms so many n × n sums, or refuse it. `cuts` are a checkpoint's."""
-        route = self._routes.get((matrices, output_per_feature))
+    def walked(self, footprint: Footprint) -> Source:
+        """The source whose first axis every tile has whole."""
+        return self._transposed if footprint.by_samples else self.source
+
+    def route(self, footprint: Footprint, cuts: Cuts | None = None) -> Route:
+        """Plan a pass, or refuse it. `cuts` are a checkpoint's."""
+        route = self._routes.get(footprint)
         if route is None or cuts not in (None, route.cuts):
-            is_saved = self.checkpoint is not None or self.cluster is not None
-            demand = demand_of(
-                self.source, self.preparation, matrices, output_per_feature, is_saved
-            )
-            route = choose_route(layout_of(self.source), demand, self.machine, cuts)
-            self._routes[matrices, output_per_feature] = route
+            is_saved = self.saving is not None or self.cluster is not None
+            source = self.walked(footprint)
+            demand = demand_of(source, self.preparation, footprint, is_saved)
+            route = choose_route(layout_of(source), demand, self.machine, cuts)
+            self._routes[footprint] = route
         return route
 
-    def job(self, route: Route, **changes: Any) -> Job:
-        """With any changes to the preparation that one kernel alone needs."""
-        self.stamps()
-        source, preparation = self.source, replace(self.preparation, **changes)
-        reader = source.data if isinstance(source.data, Reader) else None
+    def job(self, route: Route, preparation: Preparation) -> Job:
+        source = self.walked(route.footprint)
+        reader = source.data if source.data.dask_array is None else None
         return Job(source.name, reader, source.dtype, preparation, route, self.scratch)
 
-    def run(self, kernel: type[Kernel] = GramKernel, **changes: Any) -> Sums:
-        checkpoint = self._checkpoint_of(kernel, replace(self.preparation, **changes))
-        route = self.route(kernel.matrices, cuts=checkpoint.cuts if checkpoint else None)
-        job = self.job(route, **changes)
+    def run(self, kernel: Kernel[S]) -> S:
+        """The finished total of a pass, of which a checkpoint may hold a part already."""
+        checkpoint = self.saving.checkpoint_of(kernel) if self.saving else None
+        route = self.route(kernel.footprint, checkpoint.cuts if checkpoint else None)
+        total, todo = checkpoint.resume(route) if checkpoint else (None, all_tiles(route))
+
+        def take(tiles: range, sums: S) -> None:
+            nonlocal total
+            if checkpoint:
+                checkpoint.record(tiles, sums)
+            # No task needs these sums any more, and a copy could double the memory.
+            total = sums if total is None else kernel.added(total, sums)
+
+        try:
+            self._execute(kernel, route, todo, take)
+        except KeyboardInterrupt as interrupt:
+            if self.saving:
+                folder = self.saving.folder
+                interrupt.add_note(f"To resume, make the same call with checkpoint={folder!r}.")
+            raise
+        finally:
+            if checkpoint:
+                checkpoint.flush()
+        if self.saving and checkpoint and checkpoint.warning:
+            self.saving.warnings.append(checkpoint.warning)
+        if self.saving and kernel.feeds_later_passes:
+            saved, lacking = self.saving.checkpoint_of(kernel).resume(route)
+            total = total if lacking else saved
+        assert total is not None
+        return kernel.finish(total)
+
+    def scan(self, kernel: Kernel[S], take: Callable[[S], None]) -> None:
+        """Hand over the sums one by one, in the tiles' order. No checkpoint keeps them."""
+        route = self.route(kernel.footprint)
+        self._execute(kernel, route, all_tiles(route), lambda _, sums: take(sums))
+
+    def _execute(
+        self,
+        kernel: Kernel[S],
+        route: Route,
+        todo: Sequence[range],
+        take: Callable[[range, S], None],
+    ) -> None:
         if self.cluster is None and self.machine.budget >= 4 * route.peak:
             keep_large_blocks()
+        self.made.append(kernel.title)
+        job = self.job(route, kernel.preparation)
+        array = self.walked(route.footprint).data.dask_array
         with progress_bar(kernel.title, self.progress) as advance:
-            try:
-                sums = execute(job, kernel, self.array, self.cluster, checkpoint, advance)
-            except KeyboardInterrupt as interrupt:
-                if checkpoint:
-                    interrupt.add_note(
-                        f"To resume, make the same call with checkpoint={self.checkpoint!r}."
-                    )
-                raise
-        if checkpoint and checkpoint.doubt and checkpoint.doubt not in self.warnings:
-            self.warnings.append(checkpoint.doubt)
-        return sums
-
-    def identity(self) -> dict[str, Any]:
-        """What makes this job differ from another, whatever its passes have found so far."""
-        return identity_of(self.samples.source, self.source.chunks, self._as_opened, self.settings)
-
-    def stamps(self) -> Stamps | None:
-        """With a checkpoint: the state of the data before the first pass read any of it."""
-        stored = self.samples.source.data
-        if self.checkpoint is not None and self._stamps is None and isinstance(stored, Reader):
-            self._stamps = Stamps(stored)
-        return self._stamps
-
-    def _checkpoint_of(self, kernel: type[Kernel], preparation: Preparation) -> Checkpoint | None:
-        if self.checkpoint is None:
-            return None
-        stored, inputs = self.samples.source.data, inputs_of(preparation)
-        in_memory = isinstance(stored, Reader) and stored.in_memory
-        return Checkpoint(
-            self.checkpoint, kernel.name, self.identity(), inputs, self.stamps(), in_memory
-        )
+            execute(job, kernel, array, self.cluster, todo, take, advance)

@@ -23,6 +23,19 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 _reusers: set[int] = set()
 
 
+def parse_size(size: int | float | str) -> int:
+    from dask.utils import parse_bytes
+
+    try:
+        has_number = any(character.isdigit() for character in str(size))
+        count = parse_bytes(size) if has_number else 0
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        count = 0
+    if count <= 0:
+        raise InputError(f'memory is {size!r}: give a positive size, such as "2GB" or "500MB".')
+    return count
+
+
 def this_machine(threads: int | None, budget: int | None, scratch: str | None) -> Machine:
     import dask.config
     from dask.system import cpu_count
@@ -68,6 +81,12 @@ def container_room(root: Path = Path("/")) -> list[int]:
 def keep_large_blocks() -> None:
     """Once glibc has seen a block this large freed, it keeps smaller ones for use again."""
     np.empty(LARGEST_KEPT - 2**13, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Between two stages of a command: glibc keeps what threads freed where no other can use it."""
+    with suppress(OSError, AttributeError, TypeError):  # another system, or another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def reuse_freed_memory(owner: object) -> None:

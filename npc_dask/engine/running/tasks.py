@@ -8,15 +8,14 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from npc_dask import version
 from npc_dask.engine.kernels.blas import one_blas_thread
-from npc_dask.engine.kernels.kernel import Kernel
+from npc_dask.engine.kernels.kernel import Kernel, S
 from npc_dask.engine.kernels.panels import Panel, panels_of
-from npc_dask.engine.kernels.sums import Sums
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.engine.planning.route import Route
 from npc_dask.engine.running.columns import Column, Stage, checked
@@ -26,6 +25,8 @@ from npc_dask.engine.running.stalls import step
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, with_retries
 from npc_dask.support.boxes import Box, shape_of
+
+T = TypeVar("T")
 
 
 class Stopped(Exception):
@@ -40,8 +41,6 @@ class Control:
         self.stages: weakref.WeakSet[Stage] = weakref.WeakSet()
         self.on_load: Callable[[int], None] | None = None
         self.on_tile: Callable[[], None] | None = None
-        self.loud_enough = 0.0
-        """On a worker, what its earlier tasks have shown to be too quiet to keep."""
         self.slots = functools.cache(threading.Semaphore)
 
     def __reduce__(self) -> tuple[type[Control], tuple[()]]:
@@ -68,29 +67,16 @@ class Job:
 
     @property
     def batches(self) -> list[slice]:
-        edges = [*self.route.row_starts, self.preparation.n]
+        edges = [*self.route.row_starts, self.route.n]
         return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
-def add_tiles(
-    job: Job,
-    kernel_type: type[Kernel],
-    tiles: range,
-    column: Column | None,
-    loud_enough: float = 0.0,
-) -> Sums:
-    kernel = kernel_type(job.preparation)
-    kernel.loud_enough = max(loud_enough, job.control.loud_enough)
+def sum_tiles(
+    job: Job, kernel: Kernel[S], tiles: range, column: Column | None, *_gate: object
+) -> S:
     # Overflow shows in the sum, where it gets a better message than NumPy's.
     with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
-        for panel in panels(job, tiles, column):
-            kernel.add(panel)
-            del panel  # it keeps its tile alive while the next is read
-        sums = kernel.finish()
-    if job.route.is_remote:
-        # A little less, so that ties do not depend on which task ran first.
-        job.control.loud_enough = max(job.control.loud_enough, 0.999 * sums.loudness_to_beat())
-    return sums
+        return kernel.sum_of(panels(job, tiles, column))
 
 
 def panels(job: Job, tiles: range, column: Column | None) -> Iterator[Panel]:
@@ -124,12 +110,12 @@ def panels(job: Job, tiles: range, column: Column | None) -> Iterator[Panel]:
                 own.close()
 
 
-def load(job: Job, box: Box, *_gate: object) -> np.ndarray:
+def load(job: Job, box: Box, *_gate: object, as_sparse: bool = False) -> np.ndarray:
     assert job.reader is not None
     job.control.check()
     try:
         with step(f"a read of {job.name}"):
-            block = with_retries(job.reader.read, box)
+            block = with_retries(job.reader.read_sparse if as_sparse else job.reader.read, box)
     except NpcError:
         raise
     except OSError as error:
@@ -137,11 +123,11 @@ def load(job: Job, box: Box, *_gate: object) -> np.ndarray:
             f"Reading {job.name} keeps failing ({error.strerror or error}): check the file or the "
             "connection, and run again."
         ) from error
-    return checked(block, box, job.dtype)
+    return block if as_sparse else checked(block, box, job.dtype)
 
 
 def open_stage(job: Job, column: int, tiles: range, *_gate: object) -> Stage:
-    tiling, n = job.route.tiling, job.preparation.n
+    tiling, n = job.route.tiling, job.route.n
     stage = Stage(n, tiling.column(column), tiling.tiles(tiles), job.dtype, job.scratch)
     job.control.stages.add(stage)
     return stage
@@ -167,16 +153,18 @@ def write_own_stage(
     return address, rows
 
 
-def merge(*parts: Sums) -> Sums:
+def merge(kernel: Kernel[S], earliest: S, *later: S) -> S:
     """Add into a new sum: Dask may run a task again, so its inputs must stay as they are."""
-    return functools.reduce(Sums.add, parts, Sums())
+    return functools.reduce(kernel.added, later, kernel.added(None, earliest))
 
 
-def first(value: Any, *_after: Any) -> Any:
+def first(value: T, *_after: object) -> T:
     return value
 
 
 def _read_tile(job: Job, features: Box) -> np.ndarray:
+    if job.route.footprint.takes_sparse:
+        return load(job, (slice(0, job.route.n), *features), as_sparse=True)
     batches = job.batches
     if len(batches) == 1:
         return load(job, (batches[0], *features))
@@ -184,7 +172,7 @@ def _read_tile(job: Job, features: Box) -> np.ndarray:
     for rows in batches:
         block = load(job, (rows, *features))
         if tile is None:
-            tile = np.empty_like(block, job.dtype, shape=(job.preparation.n, *shape_of(features)))
+            tile = np.empty_like(block, job.dtype, shape=(job.route.n, *shape_of(features)))
         tile[rows] = block
         del block
     assert tile is not None

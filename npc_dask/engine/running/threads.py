@@ -9,33 +9,31 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.config
 import dask.local
+from dask.callbacks import Callback
 
 from npc_dask.engine.kernels.blas import one_blas_thread
 from npc_dask.engine.running.graph import Graph
 from npc_dask.engine.running.stalls import Pulse, Stall
 from npc_dask.errors import NpcError
 
+if TYPE_CHECKING:
+    from dask.typing import Key
+
 LOOK_EVERY = 2.0  # seconds
 GRACE = 5.0  # seconds for running tasks to end after a failure or Ctrl-C
 
 
-def run_on_threads(
-    graph: Graph,
-    keys: list[Any],
-    after_task: Callable[..., None] | None = None,
-    ahead: int = 0,
-) -> Any:
-    """The keys' values. `ahead` more tasks than there are threads are handed over at a time."""
+def run_on_threads(graph: Graph, key: Key, ahead: int) -> None:
+    """Run all that the key needs, with `ahead` more tasks handed over than there are threads."""
     threads, control = graph.job.route.threads, graph.job.control
     with one_blas_thread():
         pool = _Pool(threads)
         try:
-            callbacks = {"callbacks": [(None, None, None, after_task, None)]} if after_task else {}
-            return _scheduler(pool, threads + ahead)(graph.nodes, keys, **callbacks)
+            _scheduler(pool, threads + ahead)(graph.nodes, [key])
         finally:
             control.stopped = True
             # A task that is stuck may yet write to its file, whose number must not be reused.
@@ -44,30 +42,33 @@ def run_on_threads(
                     stage.close()
 
 
-def _scheduler(pool: _Pool, at_once: int) -> Callable[..., Any]:
+def _scheduler(pool: _Pool, at_once: int) -> Callable[..., object]:
     configured = dask.config.get("scheduler", None)
     if callable(configured):
         return configured
     if configured in ("sync", "synchronous", "single-threaded"):
         return dask.local.get_sync
-    return functools.partial(dask.local.get_async, pool.submit, at_once, chunksize=1)
+    # Left to find the callbacks itself, Dask takes them from every other thread meanwhile.
+    return functools.partial(
+        dask.local.get_async, pool.submit, at_once, chunksize=1, callbacks=list(Callback.active)
+    )
 
 
 class _Pool:
     """Unlike the standard library's, it can leave behind a thread whose read never returns."""
 
     def __init__(self, count: int) -> None:
-        self.queue: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self.queue: queue.SimpleQueue[tuple[Future[object], Callable[[], object]] | None]
         self.queue, self.closed = queue.SimpleQueue(), threading.Event()
-        self.unfinished: set[Future[Any]] = set()
+        self.unfinished: set[Future[object]] = set()
         self.finished = 0
         jobs = [self._watch, *[self._work] * count]
         self.threads = [threading.Thread(target=job, name="npc-dask", daemon=True) for job in jobs]
         for thread in self.threads:
             thread.start()
 
-    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, function: Callable[..., object], *args: object) -> Future[object]:
+        future: Future[object] = Future()
         self.unfinished.add(future)
         self.queue.put((future, functools.partial(function, *args)))
         return future

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.report.drawing import canvas
 from npc_dask.report.drawing.canvas import COLORS, LITERAL, PALE
-from npc_dask.report.drawing.regions import binned_squares, region_notes
+from npc_dask.report.drawing.regions import binned, binned_squares, region_notes
+from npc_dask.support.labels import by_pixel_index
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +71,9 @@ class Preview:
             bar.ax.tick_params(labelsize="small")
 
 
-def check_loadings(loadings: Any) -> None:
+def check_loadings(loadings: object) -> None:
+    if name := next(iter(getattr(loadings, "data_vars", ())), None):
+        raise InputError(f"loadings is a Dataset: give one variable, such as loadings[{name!r}].")
     if "component" not in getattr(loadings, "dims", ()) or getattr(loadings, "ndim", 0) < 2:
         raise InputError("loadings must be component × features: give npc_dask.loadings(...).")
 
@@ -79,7 +82,7 @@ def preview(loadings: xr.DataArray) -> Preview:
     """Choose lazily what to show, and compute that once."""
     import xarray as xr
 
-    array, notes = loadings.isel(component=slice(MAX_COMPONENTS)), []
+    array, notes = by_pixel_index(loadings).isel(component=slice(MAX_COMPONENTS)), []
     if (total := loadings.sizes["component"]) > MAX_COMPONENTS:
         notes.append(f"The first {MAX_COMPONENTS} of {total:,} components are shown.")
     if "component" not in array.coords:
@@ -104,10 +107,10 @@ def preview(loadings: xr.DataArray) -> Preview:
     small = _thinned(array, notes) if len(shown) == 2 else _envelope(array, notes)
     if not is_placed:
         return Preview(small.compute(), channels, False, notes, [])
-    binned = binned_squares(whole, shown)
-    apart = [f"_{axis}" for axis in range(binned.ndim)]
-    both = xr.Dataset({"_small": small, "_binned": (apart, binned.data)}).compute()
-    regions = region_notes(binned.copy(data=both["_binned"].data), whole)
+    sums = binned_squares(whole, shown)
+    apart = [f"_{axis}" for axis in range(sums.ndim)]
+    both = xr.Dataset({"_small": small, "_sums": (apart, sums.data)}).compute()
+    regions = region_notes(sums.copy(data=both["_sums"].data), whole)
     return Preview(both["_small"], channels, len(shown) == 2, notes, regions)
 
 
@@ -116,7 +119,7 @@ def _is(name: Hashable, names: set[str]) -> bool:
 
 
 def _layout(array: xr.DataArray) -> tuple[list[Hashable], Hashable | None]:
-    """The one or two dimensions to draw, rows first, and the one that gets a panel a value."""
+    """The one or two dimensions to draw, rows first, and the one that gets one panel per value."""
     sizes = {dim: size for dim, size in array.sizes.items() if dim != "component"}
     named = [dim for names in (VERTICAL, HORIZONTAL) for dim in sizes if _is(dim, names)]
     long = [dim for dim in sizes if sizes[dim] > MAX_CHANNELS and not _is(dim, CHANNELS)]
@@ -129,13 +132,13 @@ def _layout(array: xr.DataArray) -> tuple[list[Hashable], Hashable | None]:
 
 
 def _place(array: xr.DataArray, dim: Hashable, index: int) -> str:
-    label = array.indexes[dim][index] if dim in array.indexes else index
+    label = array[dim].to_index()[index] if dim in array.coords else index
     return f"{canvas.short(dim, 12)} = {canvas.short(label, 20)}"
 
 
 def _positions(array: xr.DataArray, dim: Hashable, picks: np.ndarray) -> np.ndarray:
     """The dimension's own coordinate where it can serve as an axis, else the plain positions."""
-    if dim in array.indexes and array[dim].dtype.kind in "iuf":
+    if dim in array.coords and array[dim].dtype.kind in "iuf":
         values = array[dim].to_numpy()[picks].astype(float)
         values = np.unwrap(values, period=360) if _is(dim, LONGITUDES) else values
         if (np.diff(values) > 0).all() or (np.diff(values) < 0).all():
@@ -162,27 +165,11 @@ def _envelope(array: xr.DataArray, notes: list[str]) -> xr.DataArray:
     step = ceil(array.sizes[dim] / MAX_BINS)
     if step > 1:
         notes.append(f"The band spans the loadings of each run of up to {step:,} features.")
-    data = (array if array.chunks else array.variable.chunk("auto")).data
-    *outer, widths = data.chunks
-    starts = [np.arange(0, width, step) for width in widths]
-    bounds = data.map_blocks(
-        _extremes,
-        step,
-        new_axis=2,
-        chunks=(*outer, (2,), tuple(map(len, starts))),
-        meta=np.empty((0, 0, 0, 0), data.dtype),
-    )
-    picks = np.concatenate(starts) + np.repeat(np.cumsum(widths) - widths, list(map(len, starts)))
-    coords: dict[Hashable, Any] = {"component": array["component"].to_numpy()}
-    coords[dim] = _positions(array, dim, picks)
-    if "chromosome" in array.coords and array["chromosome"].dims == (dim,):
-        coords["chromosome"] = array["chromosome"].variable[picks]
-    return xr.DataArray(bounds, coords, (*array.dims[:2], "_bound", dim))
-
-
-def _extremes(block: np.ndarray, step: int) -> np.ndarray:
-    starts = np.arange(0, block.shape[-1], step)
-    return np.stack([pick.reduceat(block, starts, axis=-1) for pick in (np.fmin, np.fmax)], axis=2)
+    ends = [binned(array.variable, {dim: step}, pick) for pick in (np.fmin, np.fmax)]
+    bounds = xr.concat(ends, "_bound").transpose(..., "_bound", dim)
+    starts = bounds[dim].to_numpy()
+    labels = array.isel({dim: starts}).assign_coords({dim: _positions(array, dim, starts)})
+    return bounds.assign_coords(labels.coords)
 
 
 def _color_limit(values: np.ndarray) -> float:
@@ -195,8 +182,8 @@ def _draw_image(ax: Axes, image: xr.DataArray, limit: float) -> None:
     vertical, horizontal = image.dims
     y, x = image[vertical].to_numpy(), image[horizontal].to_numpy()
     ax.set_facecolor(PALE)  # shows through where features were left out
-    colors: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    ax.pcolormesh(x, y, image.to_numpy(), shading="nearest", rasterized=True, **colors)
+    mesh = ax.pcolormesh(x, y, image.to_numpy(), shading="nearest", cmap="RdBu_r", rasterized=True)
+    mesh.set_clim(-limit, limit)
     ax.yaxis.set_inverted(_first_row_on_top(image) == (y[0] < y[-1]))
     if 0.2 <= np.ptp(y) / np.ptp(x) <= 5:
         ax.set_aspect("equal")

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import pairwise
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,39 +21,41 @@ _WINDOW = {1: 0.02, 2: 0.2}
 """Of each axis, by the number of axes."""
 
 
-def binned_squares(loadings: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
-    """Still lazy: component × (squared loadings, features) × bins, labelled by where they begin."""
+def binned(values: xr.Variable, steps: Mapping[Hashable, int], how: np.ufunc) -> xr.DataArray:
+    """Still lazy: runs of up to these lengths as one value each, labelled by where they begin.
+
+    No run crosses a chunk's border, since rechunking would hold many chunks at once.
+    """
     import xarray as xr
 
-    ordered = loadings.variable.transpose("component", *dims, ...)
-    data = (ordered if ordered.chunks else ordered.chunk("auto")).data
-    steps = [ceil(loadings.sizes[dim] / _BINS[len(dims)]) for dim in dims]
-    along = data.chunks[1 : 1 + len(dims)]
-    counts = [tuple(ceil(w / step) for w in ws) for ws, step in zip(along, steps, strict=True)]
-    others = [(1,) * len(widths) for widths in data.chunks[1 + len(dims) :]]
-    sums = data.map_blocks(
-        _sums,
-        steps,
-        new_axis=1,
-        chunks=(data.chunks[0], (2,), *counts, *others),
-        meta=np.empty((0,) * (data.ndim + 1)),
-    ).sum(axis=tuple(range(2 + len(dims), data.ndim + 1)))
-    starts = {
-        dim: np.concatenate(
-            [np.arange(end - w, end, step) for w, end in zip(ws, np.cumsum(ws), strict=True)]
-        )
-        for dim, ws, step in zip(dims, along, steps, strict=True)
-    }
-    return xr.DataArray(sums, starts, ("component", "_sum", *dims))
+    data, starts = (values if values.chunks else values.chunk("auto")).data, {}
+    for dim, step in steps.items():
+        axis, chunks = values.get_axis_num(dim), list(data.chunks)
+        ends = np.cumsum([0, *chunks[axis]])
+        runs = [np.arange(start, stop, step) for start, stop in pairwise(ends)]
+        starts[dim], chunks[axis] = np.concatenate(runs), tuple(map(len, runs))
+        data = data.map_blocks(_runs, how, step, axis, chunks=tuple(chunks), dtype=data.dtype)
+    return xr.DataArray(data, starts, values.dims)
 
 
-def region_notes(binned: xr.DataArray, loadings: xr.DataArray) -> list[str]:
-    """A sentence for each component that sits in one region. `binned` has been computed."""
-    dims = binned.dims[2:]
-    edges = [np.append(binned[dim].to_numpy(), loadings.sizes[dim]) for dim in dims]
+def binned_squares(loadings: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Still lazy: component × (squared loadings, features) × bins."""
+    import xarray as xr
+
+    steps = {dim: ceil(loadings.sizes[dim] / _BINS[len(dims)]) for dim in dims}
+    terms = loadings.variable.fillna(0) ** 2, loadings.variable.notnull().astype(np.float32)
+    sums = xr.concat([binned(term, steps, np.add) for term in terms], "_sum")
+    others = [dim for dim in loadings.dims if dim not in ("component", *dims)]
+    return sums.sum(others).transpose("component", "_sum", *dims)
+
+
+def region_notes(sums: xr.DataArray, loadings: xr.DataArray) -> list[str]:
+    """A sentence for each component that sits in one region. `sums` has been computed."""
+    dims = sums.dims[2:]
+    edges = [np.append(sums[dim].to_numpy(), loadings.sizes[dim]) for dim in dims]
     notes = []
     for number, (squares, features) in zip(
-        loadings["component"].to_numpy(), binned.to_numpy(), strict=True
+        loadings["component"].to_numpy(), sums.to_numpy(), strict=True
     ):
         if not squares.sum() > 0:
             continue
@@ -75,13 +78,8 @@ def region_notes(binned: xr.DataArray, loadings: xr.DataArray) -> list[str]:
     return notes
 
 
-def _sums(block: np.ndarray, steps: list[int]) -> np.ndarray:
-    present = ~np.isnan(block)
-    sums = np.stack([np.where(present, block, 0) ** 2, present], axis=1)
-    sums = sums.sum(axis=tuple(range(2 + len(steps), sums.ndim)), keepdims=True)
-    for axis, step in enumerate(steps, 2):
-        sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], step), axis=axis)
-    return sums
+def _runs(block: np.ndarray, how: np.ufunc, step: int, axis: int) -> np.ndarray:
+    return how.reduceat(block, np.arange(0, block.shape[axis], step), axis=axis)
 
 
 def _fullest_window(squares: np.ndarray, edges: list[np.ndarray]) -> tuple[slice, ...]:
@@ -106,12 +104,13 @@ def _trimmed(squares: np.ndarray, box: tuple[slice, ...]) -> tuple[slice, ...]:
 
 
 def _place(loadings: xr.DataArray, dim: Hashable, span: tuple[int, int]) -> str:
-    def along(name: Hashable) -> Any:
+    def along(name: Hashable) -> np.ndarray | None:
         is_there = name in loadings.coords and loadings[name].dims == (dim,)
         return loadings[name].variable[list(span)].to_numpy() if is_there else None
 
     if (chromosomes := along("chromosome")) is None:
-        first, last = span if along(dim) is None else along(dim)
+        labels = along(dim)
+        first, last = span if labels is None else labels
         ends = [f"{end:g}" if np.isreal(end) else canvas.short(end) for end in (first, last)]
         return f"{canvas.short(dim)} {' to '.join(dict.fromkeys(ends))}"
     names = " to ".join(dict.fromkeys(canvas.short(name) for name in chromosomes))

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.report import text
 from npc_dask.report.annotations import (
     SAMPLE,
     check_color,
@@ -20,18 +18,20 @@ from npc_dask.report.annotations import (
 )
 from npc_dask.report.drawing import canvas
 from npc_dask.report.drawing.canvas import COLORS, LITERAL, PALE
+from npc_dask.stats.explaining import MOST_CODES
+from npc_dask.support.labels import natural_order
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
+    from numpy.typing import ArrayLike
 
     from npc_dask.records.result_record import ResultRecord
 
 SIZE = (5.8, 4.0)
 MAX_CATEGORIES = 28
 LEGEND_ROWS = 15
-# So few distinct numbers or dates are codes for groups, such as batches.
-MAX_CODES = 12
 
 
 def scores(
@@ -39,42 +39,66 @@ def scores(
     *,
     ax: Axes | None = None,
     components: tuple[int, int] = (1, 2),
-    color: Any = None,
+    color: str | ArrayLike | None = None,
     labels: pd.DataFrame | None = None,
 ) -> Axes:
-    """The scores of two components, numbered from 1. Those beyond the count are marked so.
+    """The samples' scores on two components. Those beyond the count are marked so.
 
-    `color` is the name of an annotation (the input's own, or a column of `labels`), "sample"
-    for the sample labels, or one value for each sample; a Series is matched by its index.
+    Of more than 20,000 samples, so many are drawn at random, with all that stand apart.
+
+    Parameters
+    ----------
+    result : Result
+        What to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw it; by default on a new figure.
+    components : tuple of int, default (1, 2)
+        Numbered from 1.
+    color : str or array_like, optional
+        The name of an annotation, "sample" for the labels, or one value for each sample. A Series
+        is matched by its index.
+    labels : pandas.DataFrame, optional
+        More annotations, which are joined by the samples' labels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = npc_dask.plots.scores(result, components=(1, 3), color="true_score_1")
     """
     name, values = _color_values(result, color, labels)
     points, titles = _coordinates(result, components)
+    rows = canvas.visible_rows(points)
+    points, values = points[rows], None if values is None else values[rows]
     ax = canvas.axes_for(ax, SIZE)
     ax.set(xlabel=titles[0], ylabel=titles[1])
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-3, 5))
-    dots = canvas.dot_style(result.n_samples)
     if values is None:
-        ax.scatter(*points.T, color=COLORS[0], **dots)
+        canvas.draw_dots(ax, points, len(points), color=COLORS[0])
     elif is_scale(values):
-        _draw_scale(ax, points, values, name, dots)
+        _draw_scale(ax, points, values, name)
     else:
-        _draw_categories(ax, points, values, name, dots)
+        _draw_categories(ax, points, values, name)
     return ax
 
 
 def is_scale(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iufMm" and len(np.unique(values[~is_blank(values)])) > MAX_CODES
+    return values.dtype.kind in "iufMm" and len(np.unique(values[~is_blank(values)])) > MOST_CODES
 
 
 def _color_values(
-    result: ResultRecord, color: Any, labels: pd.DataFrame | None
+    result: ResultRecord, color: str | ArrayLike | None, labels: pd.DataFrame | None
 ) -> tuple[str, np.ndarray | None]:
     import pandas as pd
 
     if isinstance(color, pd.Series) and not color.index.equals(pd.RangeIndex(len(color))):
         name = "" if color.name is None else str(color.name)
-        color, labels = name, color.to_frame(name)
+        labels = color.to_frame(name)
+        color = name
     annotations = join_annotations(result.samples, result.annotations, labels)
     if color is None:
         return "", None
@@ -89,8 +113,8 @@ def _color_values(
     return canvas.short(getattr(color, "name", None) or ""), plain_values(color)
 
 
-def _coordinates(result: ResultRecord, components: Any) -> tuple[np.ndarray, list[str]]:
-    rank, total = result.spectrum.rank, text.total_variance(result)
+def _coordinates(result: ResultRecord, components: tuple[int, int]) -> tuple[np.ndarray, list[str]]:
+    rank = result.spectrum.rank
     numbers = np.ravel(components).tolist()
     alone = rank == 1 and numbers == [1, 2]
     if alone:
@@ -99,13 +123,11 @@ def _coordinates(result: ResultRecord, components: Any) -> tuple[np.ndarray, lis
         isinstance(number, Integral) and 1 <= int(number) <= rank for number in numbers
     ):
         raise InputError(f"components is {components!r}: give two numbers from 1 to {rank:,}.")
-    points = result.first_scores(max(numbers))[:, np.subtract(numbers, 1)]
-    values, counted = (
-        result.first_eigenvalues(max(numbers)),
-        max(result.n_components, result.recommended),
-    )
+    found = result.first_components(max(numbers))
+    points, shares = found.scores[:, np.subtract(numbers, 1)], found.variances / found.total
+    counted = max(result.n_components, result.recommended)
     titles = [
-        f"PC{number} ({values[number - 1] / total:.1%}"
+        f"PC{number} ({shares[number - 1]:.1%}"
         + (", beyond the count)" if number > counted else ")")
         for number in numbers
     ]
@@ -114,31 +136,28 @@ def _coordinates(result: ResultRecord, components: Any) -> tuple[np.ndarray, lis
     return points, titles
 
 
-def _draw_categories(
-    ax: Axes, points: np.ndarray, values: np.ndarray, name: str, dots: dict[str, Any]
-) -> None:
+def _draw_categories(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None:
     blank = is_blank(values)
     kinds, sizes = np.unique(values[~blank], return_counts=True)
     if kinds.dtype.kind == "U":
-        order = np.argsort([_natural_order(kind) for kind in kinds])
+        order = sorted(range(len(kinds)), key=lambda at: natural_order(kinds[at]))
         kinds, sizes = kinds[order], sizes[order]
     # More styles than this cannot be told apart, so the smaller groups share one.
     limit = len(kinds) if len(kinds) <= MAX_CATEGORIES else LEGEND_ROWS - 2
     shown = kinds[np.sort(np.argsort(-sizes, kind="stable")[:limit])]
     width = 24 if len(shown) < LEGEND_ROWS else 15
-    groups = [
-        (canvas.short(label, width), values == kind, canvas.style_of(index))
-        for index, (kind, label) in enumerate(zip(shown, value_texts(shown), strict=True))
-    ]
+    names = [canvas.short(label, width) for label in value_texts(shown)]
+    handles = []
+    for index, kind in enumerate(shown):
+        color, marker = canvas.style_of(index)
+        group = points[values == kind]
+        handles.append(canvas.draw_dots(ax, group, len(points), color=color, marker=marker))
     if others := len(kinds) - len(shown):
-        rest = ~blank & ~np.isin(values, shown)
-        groups.append((f"{others:,} others", rest, {"color": PALE, "zorder": 0.5}))
-    handles = [
-        ax.scatter(points[rows, 0], points[rows, 1], **dots, **style) for _, rows, style in groups
-    ]
-    names = [label for label, _, _ in groups]
+        rest = points[~blank & ~np.isin(values, shown)]
+        handles.append(canvas.draw_dots(ax, rest, len(points), color=PALE, zorder=0.5))
+        names.append(f"{others:,} others")
     if blank.any():
-        handles.append(_draw_blanks(ax, points[blank], dots))
+        handles.append(_draw_blanks(ax, points, blank))
         names.append("no label")
     legend = canvas.add_legend(
         ax,
@@ -153,18 +172,11 @@ def _draw_categories(
         handletextpad=0.1,
         columnspacing=0.4,
     )
-    for handle in legend.legend_handles:
+    for handle in filter(None, legend.legend_handles):
         handle.set(sizes=[30], alpha=1, rasterized=False)
 
 
-def _natural_order(label: str) -> str:
-    """Puts "day 2" before "day 10"."""
-    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), label)
-
-
-def _draw_scale(
-    ax: Axes, points: np.ndarray, values: np.ndarray, name: str, dots: dict[str, Any]
-) -> None:
+def _draw_scale(ax: Axes, points: np.ndarray, values: np.ndarray, name: str) -> None:
     from matplotlib import dates
 
     if values.dtype.kind == "M":
@@ -174,16 +186,17 @@ def _draw_scale(
     else:
         numbers = values.astype(float)
     known = np.isfinite(numbers)
-    drawn = ax.scatter(points[known, 0], points[known, 1], c=numbers[known], cmap="viridis", **dots)
+    drawn = canvas.draw_dots(ax, points[known], len(points), c=numbers[known], cmap="viridis")
     bar = ax.figure.colorbar(drawn, ax=ax)
     bar.set_label(name, **LITERAL)
     if values.dtype.kind == "M":
         bar.locator = dates.AutoDateLocator()
         bar.formatter = dates.ConciseDateFormatter(bar.locator)
     if not known.all():
-        canvas.add_legend(ax, [_draw_blanks(ax, points[~known], dots)], ["no label"], frameon=True)
+        canvas.add_legend(ax, [_draw_blanks(ax, points, ~known)], ["no label"], frameon=True)
 
 
-def _draw_blanks(ax: Axes, points: np.ndarray, dots: dict[str, Any]) -> Any:
-    style: dict[str, Any] = dots | {"color": canvas.GREY, "marker": "x", "linewidths": 0.7}
-    return ax.scatter(*points.T, zorder=0.6, **style)
+def _draw_blanks(ax: Axes, points: np.ndarray, blank: np.ndarray) -> PathCollection:
+    return canvas.draw_dots(
+        ax, points[blank], len(points), color=canvas.GREY, marker="x", linewidths=0.7, zorder=0.6
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -43,10 +42,6 @@ class Lazy:
         return np.array(self._values, dtype=dtype, copy=copy)
 
 
-def file_name(location: Location) -> str:
-    return location.name
-
-
 def file_size(location: Location) -> int:
     if location.is_local:
         return Path(location.path).stat().st_size
@@ -66,12 +61,6 @@ def local_path(location: Location, kind: str) -> str:
             f"{kind} is read from a disk only, and {location} is a URL: download the file first."
         )
     return location.path
-
-
-def natural_order(name: str) -> tuple[list[Any], str]:
-    """A sort key that puts frame2 before frame10."""
-    parts = re.split(r"([0-9]+)", name.casefold())
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], name
 
 
 def must_reach(location: Location, kind: str, end: int) -> None:

@@ -5,21 +5,21 @@ from __future__ import annotations
 import threading
 import zlib
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
 
 from npc_dask.sources.files.access import open_file
 from npc_dask.sources.files.locations import Location, file_stamp
+from npc_dask.support.per_process import Recent
 
 _STEP_BYTES = 2**18
 _WRAPPED, _BARE = 32 + zlib.MAX_WBITS, -zlib.MAX_WBITS
 _MOST_BOOKMARKS = 256
 """Each holds about 100 kB."""
+_BOOKMARKS: Recent[tuple[dict[int, _Cursor], threading.Lock]] = Recent(3)
 
 
 @dataclass
 class _Cursor:
-    decompressor: Any
+    decompressor: zlib._Decompress
     consumed: int = 0
     produced: int = 0
     checksum: int = 0
@@ -38,10 +38,12 @@ class Inflater:
     def __init__(self, location: Location, start: int, size: int, checksum: int | None) -> None:
         self.start, self.size, self.checksum = start, size, checksum
         self.header = _WRAPPED if checksum is None else _BARE
-        stream = (location.path, file_stamp(location), start, checksum)
-        self.bookmarks, self.lock = _bookmarks(self.header, *stream)
-        self.spacing = _STEP_BYTES * max(1, size // (_STEP_BYTES * _MOST_BOOKMARKS))
         self.cursor = _Cursor(zlib.decompressobj(self.header))
+        stream = (location.path, file_stamp(location), start, checksum)
+        self.bookmarks, self.lock = _BOOKMARKS.get(
+            location.lifetime, stream, lambda: ({0: self.cursor.copy()}, threading.Lock())
+        )
+        self.spacing = _STEP_BYTES * max(1, size // (_STEP_BYTES * _MOST_BOOKMARKS))
         self.file = open_file(location)
 
     def __enter__(self) -> Inflater:
@@ -95,9 +97,3 @@ class Inflater:
             with self.lock:
                 self.bookmarks.setdefault(cursor.produced, cursor.copy())
         return piece
-
-
-@lru_cache(maxsize=3)
-def _bookmarks(header: int, *stream: object) -> tuple[dict[int, _Cursor], threading.Lock]:
-    """Kept by the process, since a worker gets a fresh copy of the reader with each task."""
-    return {0: _Cursor(zlib.decompressobj(header))}, threading.Lock()

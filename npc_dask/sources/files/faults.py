@@ -27,7 +27,7 @@ _DAMAGE = re.compile(
 _PATH = re.compile(r"\S*/\S*")
 _NO_CODEC = re.compile(
     r"requires the '?\w+'? package|filter .*not registered|required filter|undefined filter|"
-    r"can't (open directory|find plugin)|codec not available|unknown codec|could not import",
+    r"can't (open directory|find plugin)|codec .*not available|unknown codec|could not import",
     re.IGNORECASE,
 )
 _UNSUPPORTED = re.compile(r"not (yet )?(supported|implemented)|unsupported", re.IGNORECASE)

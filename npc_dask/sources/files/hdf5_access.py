@@ -5,12 +5,14 @@ from __future__ import annotations
 import gc
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from npc_dask.errors import InputError, require
 from npc_dask.sources.base import Marks
@@ -18,23 +20,76 @@ from npc_dask.sources.files.access import must_reach, open_file, reading
 from npc_dask.sources.files.locations import Location, file_stamp
 from npc_dask.support.boxes import grid_shape
 
+if TYPE_CHECKING:
+    import h5py
+    from netCDF4 import Dataset
+
 HDF5_MAGIC = b"\x89HDF"
 LIBRARY_LOCK = threading.RLock()
 """The HDF5 library is not thread-safe, and h5py and netCDF4 may share one copy of it."""
 
 
-@contextmanager
-def open_hdf5(location: Location) -> Iterator[Any]:
-    h5py = require("h5py", "Reading HDF5")
+class _NetcdfLock:
+    """Ours and then xarray's, which the user's other threads take. Unlike that, it is reentrant,
+    so it can be held while xarray reads metadata, and given to xarray for the values."""
+
+    depth = 0
+    theirs: threading.Lock | None = None
+
+    def __reduce__(self) -> str:
+        return "NETCDF_LOCK"
+
+    def acquire(self, blocking: bool = True) -> bool:
+        if not LIBRARY_LOCK.acquire(blocking):
+            return False
+        if not self.depth:
+            backend = sys.modules.get("xarray.backends.netCDF4_")
+            self.theirs = getattr(backend, "NETCDF4_PYTHON_LOCK", None)
+            if self.theirs and self.theirs.acquire(blocking) is False:
+                LIBRARY_LOCK.release()
+                return False
+        self.depth += 1
+        return True
+
+    def release(self, *_: object) -> None:
+        self.depth -= 1
+        if not self.depth and self.theirs:
+            self.theirs.release()
+        LIBRARY_LOCK.release()
+
+    __enter__, __exit__ = acquire, release
+
+
+NETCDF_LOCK = _NetcdfLock()
+
+
+@cache  # an import that fails searches the whole path again each time
+def _register_filters() -> None:
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401 - it registers Blosc, Zstandard and other filters
+
+
+@contextmanager
+def open_hdf5(location: Location) -> Iterator[h5py.File]:
+    library = require("h5py", "Reading HDF5")
+    _register_filters()
     with LIBRARY_LOCK, reading(location, "HDF5"):
         if location.is_local:
-            with h5py.File(location.path, "r") as file:
+            with library.File(location.path, "r") as file:
                 yield file
         else:
-            with _uncollected(), open_file(location) as stream, h5py.File(stream, "r") as file:
+            with _uncollected(), open_file(location) as stream, library.File(stream, "r") as file:
                 yield file
+
+
+@contextmanager
+def open_netcdf4(location: Location) -> Iterator[Dataset]:
+    """A file on a disk."""
+    netcdf4 = require("netCDF4", "Reading NetCDF")
+    with NETCDF_LOCK, reading(location, "NetCDF"), netcdf4.Dataset(location.path) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        yield file
 
 
 @contextmanager
@@ -50,7 +105,7 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def member(group: Any, path: str, location: Location) -> Any:
+def member(group: h5py.Group, path: str, location: Location) -> h5py.Group | h5py.Dataset:
     """`group[path]`, or a sentence where a link on the way leads to something that is gone."""
     import h5py
 
@@ -65,7 +120,7 @@ def member(group: Any, path: str, location: Location) -> Any:
     return group
 
 
-def broken_links(group: Any, prefix: str = "") -> list[str]:
+def broken_links(group: h5py.Group, prefix: str = "") -> list[str]:
     """The paths below a group that lead nowhere. h5py's own walks pass over them in silence."""
     import h5py
 
@@ -124,7 +179,7 @@ class Hdf5Storage:
                 absent += _unwritten(data) if count else 0
         return list(files), absent
 
-    def _raw_files(self, data: Any, home: Location) -> Iterator[Location]:
+    def _raw_files(self, data: h5py.Dataset, home: Location) -> Iterator[Location]:
         left = data.size * data.dtype.itemsize
         for name, offset, size in data.external or ():
             if not home.is_local:
@@ -137,7 +192,9 @@ class Hdf5Storage:
             left -= min(size, left)
             yield file
 
-    def _virtual_sources(self, data: Any, home: Location) -> Iterator[tuple[Location, str]]:
+    def _virtual_sources(
+        self, data: h5py.Dataset, home: Location
+    ) -> Iterator[tuple[Location, str]]:
         properties = data.id.get_create_plist()
         prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", _folder(home))
         folders = [*filter(None, prefixes.split(os.pathsep)), _folder(home), ""]
@@ -162,7 +219,7 @@ class Hdf5Storage:
             yield Location.of(found), path
 
 
-def _unwritten(data: Any) -> int:
+def _unwritten(data: h5py.Dataset) -> int:
     if data.is_virtual or data.external or not data.size:
         return 0
     if data.chunks is None:

@@ -31,15 +31,20 @@ def open_decompressed(location: Location) -> Iterator[BinaryIO]:
         yield importlib.import_module(module).open(file) if module else file
 
 
-def read_lines(location: Location, notes: list[str] | None = None) -> list[str]:
+def read_lines(location: Location) -> list[str]:
     """Lines without their endings. The last is empty when the file ends with a line break."""
     with reading(location, "text"), open_decompressed(location) as file:
-        text = decode_text(file.read(), [] if notes is None else notes)
+        return plain_text(file.read(), location, []).rstrip("\x1a").split("\n")
+
+
+def plain_text(data: bytes, location: Location, notes: list[str]) -> str:
+    """Decoded, with line feeds for endings."""
+    text = _decoded(data, notes)
     if "\0" in text:
         raise InputError(f"{location} holds binary data, not text: save it as CSV or TSV.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
+    return text.replace("\ufeff", "")
 
 
 def first_text(location: Location, size: int = 2**16) -> str:
@@ -47,13 +52,13 @@ def first_text(location: Location, size: int = 2**16) -> str:
     with reading(location, "a data file"), open_decompressed(location) as file:
         data = file.read(size)
     try:
-        text = decode_text(data, [])
+        text = _decoded(data, [])
     except UnicodeDecodeError:
         return ""
     return "" if "\0" in text else text.removeprefix("\ufeff").removeprefix("\xef\xbb\xbf")
 
 
-def decode_text(data: bytes, notes: list[str]) -> str:
+def _decoded(data: bytes, notes: list[str]) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)

@@ -6,17 +6,29 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, TypeVar
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from npc_dask.errors import InputError, PathError
 from npc_dask.sources.base import UNKNOWN, Marks
+from npc_dask.support.per_process import PerProcess
 from npc_dask.support.retries import Refused, persistently
-from npc_dask.support.urls import Secrets, filesystem_of, is_url, links_of, scrubbed, shown
+from npc_dask.support.uploads import ZARR_MARKS
+from npc_dask.support.urls import (
+    Secrets,
+    filesystem_of,
+    is_url,
+    links_of,
+    scrubbed,
+    shown,
+    without_file_scheme,
+)
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 T = TypeVar("T")
 
-ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _CHANGE_MARKS = (
     *("ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified"),
     *("Content-MD5", "Digest", "modify", "created"),
@@ -27,22 +39,25 @@ _CHANGE_MARKS = (
 class Location:
     """An absolute local path, or a URL with its storage options. It prints without credentials.
 
-    As a reader's storage, it stands for one plain file.
+    Its separator is the slash on Windows too, as in fsspec. As a reader's storage, it stands for
+    one plain file.
     """
 
     path: str
     options: Secrets = field(default_factory=Secrets, hash=False)
+    lifetime: PerProcess = field(default_factory=PerProcess, compare=False)
+    """Owns what is cached of the file, which is so freed with its last reader."""
 
     @classmethod
     def of(
-        cls, path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+        cls, path: str | os.PathLike[str], storage_options: Mapping[str, object] | None = None
     ) -> Location:
-        text = os.fspath(path).removeprefix("file://")
+        text = without_file_scheme(os.fspath(path))
         options = Secrets(storage_options or getattr(path, "storage_options", None) or {})
         if not is_url(text):
             return cls(_absolute(text), options)
         *outer, last = links_of(text)
-        last = last.removeprefix("file://")
+        last = without_file_scheme(last)
         last = last if "://" in last else f"file://{_absolute(last)}"
         outer = [f"{link}://" if link in ("zip", "tar") else link for link in outer]
         located = cls("::".join([*outer, last]), options)
@@ -68,7 +83,7 @@ class Location:
     def parent(self) -> Location:
         def above(own: str) -> str:
             folder = own.rpartition("/")[0]
-            return f"{folder}/" if folder.endswith(":/") else folder or "/"
+            return f"{folder}/" if folder.endswith((":", ":/")) else folder or "/"
 
         return self._with_path(above)
 
@@ -81,7 +96,7 @@ class Location:
         after = self._parts()[2].partition("::")[2]
         return Location.of(after, self._options_of(after)) if after else None
 
-    def filesystem(self) -> tuple[Any, str]:
+    def filesystem(self) -> tuple[AbstractFileSystem, str]:
         """The fsspec file system, and the path within it. Requests to it go through `ask`."""
         import fsspec
 
@@ -89,7 +104,7 @@ class Location:
             return fsspec.filesystem("file"), self.path
         return persistently(lambda: filesystem_of(self.path, self.options), self.path, self.options)
 
-    def ask(self, request: Callable[[Any, str], T], *, probing: bool = False) -> T:
+    def ask(self, request: Callable[[AbstractFileSystem, str], T], *, probing: bool = False) -> T:
         """`request(file system, path)`, tried again after passing faults and worded if it fails."""
         system, path = self.filesystem()
         return persistently(lambda: request(system, path), self.path, self.options, probing=probing)
@@ -160,17 +175,19 @@ class Location:
         before, own, after = self._parts()
         return replace(self, path=before + change(own) + after)
 
-    def _options_of(self, url: str) -> Mapping[str, Any]:
-        flat = {key: one for key, one in self.options.items() if key not in ("zip", "tar")}
+    def _options_of(self, url: str) -> Mapping[str, object]:
+        flat: dict[str, Any] = {
+            key: one for key, one in self.options.items() if key not in ("zip", "tar")
+        }
         return flat.pop(url.partition("://")[0], {}) | flat
 
 
-def fresh_info(system: Any, path: str) -> dict[str, Any]:
+def fresh_info(system: AbstractFileSystem, path: str) -> dict[str, Any]:
     system.invalidate_cache(path)
     return system.info(path)
 
 
-def change_mark(info: Mapping[str, Any]) -> str:
+def change_mark(info: Mapping[str, object]) -> str:
     """A file's size and mark of modification. It ends in UNKNOWN where there is none.
 
     Checkpoints store this text. fsspec's `ukey` would also change with a file's permissions.
@@ -219,4 +236,5 @@ def _must_be_on_disk(path: str) -> None:
 
 
 def _absolute(path: str) -> str:
-    return os.path.abspath(Path(path).expanduser())  # noqa: PTH100 - links stay as named
+    absolute = os.path.abspath(os.path.expanduser(path))  # noqa: PTH100, PTH111 - links stay
+    return absolute if absolute.startswith("/") else PureWindowsPath(absolute).as_posix()

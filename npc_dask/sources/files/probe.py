@@ -9,13 +9,16 @@ from contextlib import ExitStack
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from npc_dask.errors import PathError
-from npc_dask.sources.files.access import file_name, open_file, reading
+from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.hdf5_access import HDF5_MAGIC, open_hdf5
 from npc_dask.sources.files.lines import first_text, open_decompressed
 from npc_dask.sources.files.locations import ZARR_MARKS, Location
+
+if TYPE_CHECKING:
+    import h5py
 
 ZIP_MAGIC = b"PK\3\4"
 _HEAD_BYTES = 4096
@@ -26,7 +29,7 @@ class Probe:
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        name = file_name(location).lower()
+        name = location.name.lower()
         self.name = re.sub(r"\.(gz|bgz|bz2|xz)$", "", name)
         """In lower case, without the suffix of a compression."""
         self.is_compressed = self.name != name
@@ -76,7 +79,7 @@ class Probe:
             return tuple(zipfile.ZipFile(file).namelist()) if zipfile.is_zipfile(file) else ()
 
     @cached_property
-    def hdf5(self) -> Any:
+    def hdf5(self) -> h5py.File | None:
         """The root group of an HDF5 file. None for other files, and without h5py."""
         # A block of the user's own, such as MATLAB's header, may come first.
         is_hdf5 = any(self.head.startswith(HDF5_MAGIC, start) for start in (0, 512, 1024, 2048))

@@ -1,20 +1,21 @@
-"""Uncompressed arrays inside files, read box by box. Mapping them would count as memory in use."""
+"""Arrays whose values lie in a file one after another, as they are or in a deflate stream."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from npc_dask.sources.base import Source, axis_names
 from npc_dask.sources.files.access import FileReader, open_file, reading
+from npc_dask.sources.files.deflate import Inflater
 from npc_dask.sources.files.locations import Location
-from npc_dask.support.boxes import Box, shape_of
+from npc_dask.support.boxes import Box
+from npc_dask.support.file_arrays import read_box, strides_of
 
-_BUFFER_BYTES = 2**20
-_CHEAP_GAP = 2**14
-"""Unwanted bytes that cost less to read through than to skip."""
+_STREAM_BYTES = 2**20
 
 
 @dataclass
@@ -30,19 +31,55 @@ class RawReader(FileReader):
 
     workspace = 0.25
 
-    def open(self) -> Any:
+    @property
+    def end(self) -> int:
+        """The position after its last value."""
+        strides = self.strides or strides_of(self.shape, self.dtype)
+        last = sum((length - 1) * step for length, step in zip(self.shape, strides, strict=True))
+        return 0 if 0 in self.shape else self.offset + last + self.dtype.itemsize
+
+    def open(self) -> BinaryIO | Inflater:
         return open_file(self.location)
 
     def read(self, box: Box) -> np.ndarray:
         shape, box = (self.shape[::-1], box[::-1]) if self.fortran_order else (self.shape, box)
-        strides = [self.dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        strides = list(self.strides or strides)
-        first = sum(part.start * stride for part, stride in zip(box, strides, strict=True))
-        values = np.empty(shape_of(box), self.dtype)
-        if values.size:
-            with reading(self.location, self.kind), self.open() as file:
-                _fill(values, file, self.offset + first, strides)
+        strides = self.strides or strides_of(shape, self.dtype)
+        with reading(self.location, self.kind), self.open() as file:
+            values = read_box(
+                lambda out, at: read_into(out, file, at), box, self.dtype, self.offset, strides
+            )
         return values.T if self.fortran_order else values
+
+    def source(self, dims: tuple[str, ...] = ()) -> Source:
+        dims = dims or axis_names(len(self.shape))
+        return Source(str(self.location), self, dims, self.shape, self.dtype, self._chunks())
+
+    def _chunks(self) -> tuple[int, ...] | None:
+        return None
+
+
+@dataclass
+class InflatingReader(RawReader):
+    """Its `offset` counts within the stream, once that is inflated. The rest is for `Inflater`."""
+
+    start: int = 0
+    size: int | None = None
+    """None where the stream ends with the array."""
+    checksum: int | None = None
+
+    workspace = 1.0
+
+    def open(self) -> Inflater:
+        return Inflater(self.location, self.start, self.size or self.end, self.checksum)
+
+    def _chunks(self) -> tuple[int, ...] | None:
+        """A stream is cheap to read only in its own order: whole slices of its slowest axis."""
+        if not self.shape:
+            return None
+        step = -1 if self.fortran_order else 1
+        length, *rest = self.shape[::step]
+        slices = _STREAM_BYTES // max(1, math.prod(rest) * self.dtype.itemsize)
+        return (max(1, min(length, slices)), *rest)[::step]
 
 
 def read_into(values: np.ndarray, file: Any, position: int) -> np.ndarray:
@@ -51,21 +88,3 @@ def read_into(values: np.ndarray, file: Any, position: int) -> np.ndarray:
     if file.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
         raise EOFError("it ends before its data does")
     return values
-
-
-def _fill(values: np.ndarray, file: Any, position: int, strides: list[int]) -> None:
-    """Fill a contiguous array from strided bytes, in few reads and with one small buffer."""
-    steps = [(length - 1) * stride for length, stride in zip(values.shape, strides, strict=True)]
-    row_span = sum(steps[1:]) + values.itemsize
-    if sum(steps) + values.itemsize == values.nbytes:
-        read_into(values, file, position)
-    elif strides[0] > _BUFFER_BYTES or strides[0] - row_span > _CHEAP_GAP:
-        for index in range(len(values)):
-            _fill(values[index], file, position + index * strides[0], strides[1:])
-    else:
-        batch = _BUFFER_BYTES // strides[0]
-        for start in range(0, len(values), batch):
-            rows = values[start : start + batch]
-            buffer = np.empty((len(rows) - 1) * strides[0] + row_span, np.uint8)
-            read_into(buffer, file, position + start * strides[0])
-            rows[...] = np.ndarray(rows.shape, rows.dtype, buffer, strides=strides)

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import io
 import os
+import shutil
 import tempfile
-import threading
+import weakref
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
 from npc_dask.errors import InputError, NpcError
-from npc_dask.sources.base import UNKNOWN
 from npc_dask.sources.files.locations import Location, change_mark
+from npc_dask.support.per_process import Recent
 from npc_dask.support.retries import persistently
 
 _BLOCK_BYTES = 2**18
 _MOST_BYTES_COPIED = 2**31
-_COPYING = threading.Lock()
+_COPIES: Recent[_Copy] = Recent(4)
 
 
 class RemoteFile(io.RawIOBase):
     def __init__(self, location: Location) -> None:
-        self._file: Any = None
+        self._file: IO[bytes] | None = None
         self._failure: NpcError | None = None
         self._location, self._position = location, 0
         self.name = str(location)
@@ -102,13 +102,10 @@ class RemoteFile(io.RawIOBase):
                 f"The server of {self.name} sends only whole files, and this one is over 2 GB: "
                 "download it first."
             )
-        mark = change_mark(self._info)
-        with _COPYING:
-            # Without a mark, nothing says that an earlier copy is still right.
-            copy = (_copy_of.__wrapped__ if mark.endswith(UNKNOWN) else _copy_of)(
-                self._location, mark
-            )
-            self._file = Path(copy.name).open("rb")  # noqa: SIM115
+        location, key = self._location, (self._path, change_mark(self._info))
+        # The copy must outlive the open file.
+        self._copy = _COPIES.get(location.lifetime, key, lambda: _Copy(location))
+        self._file = self._copy.path.open("rb")
         return self._file.seek(0, os.SEEK_END)
 
     def _drop(self) -> None:
@@ -118,10 +115,14 @@ class RemoteFile(io.RawIOBase):
                 file.close()
 
 
-@lru_cache(maxsize=4)
-def _copy_of(location: Location, mark: str) -> IO[bytes]:
-    """A file that goes when it is forgotten, or when the process ends."""
-    copy = tempfile.NamedTemporaryFile(prefix="npc-dask-")  # noqa: SIM115
-    system, path = location.filesystem()
-    system.get_file(path, copy.name)
-    return copy
+class _Copy:
+    """A file that goes when it is forgotten, or when the process ends.
+
+    No NamedTemporaryFile: while that is open, Windows lets nobody else open it.
+    """
+
+    def __init__(self, location: Location) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="npc-dask-"), "copy")
+        weakref.finalize(self, shutil.rmtree, self.path.parent, ignore_errors=True)
+        system, path = location.filesystem()
+        system.get_file(path, str(self.path))

@@ -71,3 +71,16 @@ class Format:
                 f"Reading {self.name} needs {error.name}, which is not installed: run pip install "
                 f"{' '.join(self.install)}."
             ) from error
+
+
+def refused(what: str, cure: str, suffixes: str, *magic: bytes, is_sure: bool = True) -> Format:
+    """A format that is not read. One whose marks have other uses is not sure, and asked last."""
+    endings, refusal = tuple(suffixes.split()), f"{{path}} is {what}: {cure}"
+    if is_sure:
+        return Format(name=what, suffixes=endings, magic=magic, refusal=refusal)
+    return Format(
+        name=what,
+        guess=lambda probe: probe.name.endswith(endings) or probe.head.startswith(magic),
+        priority=-20,
+        refusal=refusal,
+    )

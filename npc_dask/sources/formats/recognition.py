@@ -8,7 +8,6 @@ from contextlib import closing
 from typing import Any
 
 from npc_dask.errors import InputError, PathError, listing
-from npc_dask.sources.files.access import file_name
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.paths import is_pattern, matches_of, visible_in
 from npc_dask.sources.files.probe import Probe
@@ -50,7 +49,7 @@ def joined_by_name(locations: Sequence[Location]) -> Format | None:
     """The format that joins these files unseen, which spares a look into each of thousands."""
     for one in all_formats():
         endings = tuple(ending for kind in one.in_folders for ending in kind)
-        if one.join and all(file_name(file).lower().endswith(endings) for file in locations):
+        if one.join and all(file.name.lower().endswith(endings) for file in locations):
             return one
     return None
 
@@ -68,7 +67,7 @@ def expand(location: Location) -> Found:
     found = _without_companions(visible_in(location))
     if kind := _commonest_kind(found, location):
         return kind
-    contents = f"it holds {listing(map(file_name, found), 4)}" if found else "it is empty"
+    contents = f"it holds {listing([one.name for one in found], 4)}" if found else "it is empty"
     kinds = ", ".join(one.name for one in all_formats() if one.in_folders)
     raise InputError(
         f"The folder {location} is no Zarr store, and has none of {kinds} ({contents}): give the "
@@ -113,7 +112,7 @@ def _main_file(location: Location) -> Location:
 def _without_companions(found: list[Location]) -> list[Location]:
     suffixes = tuple(suffix for one in all_formats() for suffix in one.companions)
     suffixes += (".tbi", ".csi", ".idx", ".aux.xml", ".ovr", ".md5")  # indexes and checksums
-    return [one for one in found if not file_name(one).lower().endswith(suffixes)]
+    return [one for one in found if not one.name.lower().endswith(suffixes)]
 
 
 def _commonest_kind(found: list[Location], origin: Location) -> Found | None:
@@ -124,11 +123,11 @@ def _commonest_kind(found: list[Location], origin: Location) -> Found | None:
     if not kind:
         return None
     chosen = {one.path for one in kind}
-    others = [file_name(one) for one in found if one.path not in chosen]
+    others = [one.name for one in found if one.path not in chosen]
     is_tie = sum(len(other) == len(kind) for other in kinds) > 1
     if is_tie or (len(kind) == 1 and len(others) > 1):
         raise InputError(
-            f"{origin} holds files of several kinds ({listing([file_name(kind[0]), *others], 4)})"
+            f"{origin} holds files of several kinds ({listing([kind[0].name, *others], 4)})"
             ": give one of them, or a glob."
         )
     return kind, (f"Skipped as files of another kind: {listing(others, 4)}.",) * bool(others)

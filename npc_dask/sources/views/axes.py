@@ -9,6 +9,7 @@ import numpy as np
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Coord, Source
+from npc_dask.sources.geometry import Axis
 
 _DEGREES = {
     "latitude": re.compile(r"degrees?[_ ]?n(orth)?"),
@@ -19,14 +20,17 @@ _NAMES = {
     "longitude": re.compile(r"(nav_|geo|[xtuv])?lon(g|gitude)?s?(_rho|_?\d)?"),
 }
 _SPATIAL = ("latitude", "longitude", "space")
+_ROUNDING = 0.025
+"""The share of a step by which even positions may be off, as a video's whole milliseconds are."""
 _MOST_FEATURES = 2**30
 """Beyond this no coordinate is loaded unasked, since the shape may be a mistake."""
 
 
-def kind_of(name: str, coord: Coord) -> str | None:
+def kind_of(name: str, coord: Coord | None) -> str | None:
     """One of "time", "latitude", "longitude", "space" and "member", or None."""
+    attrs = coord.attrs if coord else {}
     units, standard, axis, older = (
-        str(coord.attrs.get(key, "")).strip().lower()
+        str(attrs.get(key, "")).strip().lower()
         for key in ("units", "standard_name", "axis", "_CoordinateAxisType")
     )
     for kind, pattern in _DEGREES.items():
@@ -40,12 +44,12 @@ def kind_of(name: str, coord: Coord) -> str | None:
         for kind, pattern in _NAMES.items():
             if pattern.fullmatch(name.lower()):
                 return kind
-    is_placed = standard.startswith(("grid_l", "projection_")) or "positive" in coord.attrs
+    is_placed = standard.startswith(("grid_l", "projection_")) or "positive" in attrs
     return "space" if is_placed or axis in ("x", "y", "z") else None
 
 
 def kind_of_dim(source: Source, dim: str) -> str | None:
-    return kind_of(dim, source.coords.get(dim, Coord((dim,), None)))
+    return kind_of(dim, source.coords.get(dim))
 
 
 def is_spatial(source: Source, dim: str) -> bool:
@@ -59,9 +63,36 @@ def coords_of_kind(source: Source, kind: str) -> dict[str, Coord]:
 
 
 def same_place(one: Source, other: Source) -> bool:
-    """Whether two images' affines agree, if both have one."""
-    ours, theirs = one.attrs.get("affine"), other.attrs.get("affine")
-    return ours is None or theirs is None or bool(np.allclose(ours, theirs, rtol=0, atol=1e-3))
+    """Whether two volumes' affines agree, if both have one."""
+    are_volumes = len(one.geometry.space) == len(other.geometry.space) == 3
+    return not are_volumes or one.geometry.agrees_with(other.geometry)
+
+
+def has_positions(source: Source, dim: str) -> bool:
+    """Whether the file places this dimension in space or time, and does not merely label it."""
+    if dim in source.geometry.axes:
+        return True
+    coord = source.coords.get(dim)
+    if coord is None or coord.dims != (dim,):
+        return False
+    return bool("units" in coord.attrs or kind_of(dim, coord) or source.geometry.projection)
+
+
+def even_axis(source: Source, dim: str) -> Axis | None:
+    """A dimension's positions if they are evenly spaced, from the geometry or its coordinate."""
+    if axis := source.geometry.axes.get(dim):
+        return axis if axis.uneven is None else None
+    if not has_positions(source, dim):
+        return None
+    values, unit = np.asarray(source.coords[dim].values), source.coords[dim].attrs.get("units")
+    if values.dtype.kind in "Mm":
+        values, unit = (values - values[0]) / np.timedelta64(1, "s"), "s"
+    if values.dtype.kind not in "iuf" or len(values) < 2:
+        return None
+    values = values.astype(float)
+    axis = Axis(float(values[-1] - values[0]) / (len(values) - 1), float(values[0]), unit)
+    deviation = np.abs(values - axis.positions(len(values))).max()
+    return axis if deviation < _ROUNDING * abs(axis.step) else None
 
 
 def in_radians(coord: Coord) -> bool:

@@ -8,9 +8,12 @@ import numpy as np
 
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Source
-from npc_dask.sources.files.access import natural_order
-from npc_dask.support.labels import plain_labels
+from npc_dask.support.labels import natural_order, plain_labels
 
+UNSEEN_ALLELES = ("<NON_REF>", "<*>")
+"""What a gVCF lists for any allele that it did not see."""
+END = "variant_end"
+"""The coordinate of the last position that a block of reference calls covers."""
 _COLUMNS = ("chromosome", "chrom", "#chrom", "chr", "contig", "seqnames")
 _PREFIX = re.compile(r"^(chromosome|chrom|chr|ch|lg|group)[_ .-]?")
 # Apes have 2A, flies 2L, wheat 7D and A01 is a cabbage's. RefSeq numbers the human ones.

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, takewhile
-from typing import cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from npc_dask.sources.base import Coord, Reader, Request, Source, axis_names
 from npc_dask.sources.decoding import Encoding, unpack
 from npc_dask.sources.files.access import Lazy
 from npc_dask.sources.views.axes import coords_of_kind, is_spatial, same_place
-from npc_dask.sources.views.parts import Wrapper
+from npc_dask.sources.views.lazy import as_dask, with_dask_array
+from npc_dask.sources.views.parts import View, with_axis
+from npc_dask.sources.views.ploidy import at_ploidy
 from npc_dask.sources.views.samples import GUESSED, choose_sample_dims, named_dims
 from npc_dask.sources.views.units import in_units_of
 from npc_dask.support.boxes import Box, shape_of
 from npc_dask.support.labels import label_texts, plain_labels, same_labels
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _SLAB_BYTES = 2**22
 """What is worth opening a NetCDF file for."""
@@ -41,6 +49,7 @@ class JoinedReader(Reader):
         self.edges = [0, *accumulate(lengths)]
         self.axis = axis
         self.dtype = dtype
+        self.is_sparse = all(part.is_sparse for part in parts)
         self.workspace = 1 + max(part.workspace for part in parts)
         self.overread = max(part.overread for part in parts)
 
@@ -54,6 +63,12 @@ class JoinedReader(Reader):
                 values = np.empty_like(piece, self.dtype, shape=shape_of(box))
             values[(slice(None),) * self.axis + (outer,)] = piece
         return np.empty(shape_of(box), self.dtype) if values is None else values
+
+    def read_sparse(self, box: Box) -> sparray:
+        from scipy.sparse import hstack, vstack
+
+        pieces = [part.read_sparse(inner) for part, inner, _ in self._pieces(box)]
+        return (hstack if self.axis else vstack)(pieces, format=pieces[0].format)
 
     def rests_on(self) -> Iterable[Reader]:
         return self.parts
@@ -72,9 +87,13 @@ class JoinedReader(Reader):
                 yield self.parts[index], inner, slice(low - start, high - start)
 
 
-class DecodedReader(Wrapper):
-    """Unpacks one file's values, for files that are packed each in its own way."""
+def unpacked(source: Source) -> Source:
+    """With its values decoded, for files that are packed each in its own way."""
+    plain = replace(source, dtype=np.dtype(float), encoding=Encoding(units=source.encoding.units))
+    return _Unpacked(source.data, source.encoding).shown_in(plain)
 
+
+class _Unpacked(View):
     def __init__(self, packed: Reader, encoding: Encoding) -> None:
         super().__init__(packed)
         self.encoding = encoding
@@ -83,27 +102,8 @@ class DecodedReader(Wrapper):
     def read(self, box: Box) -> np.ndarray:
         return unpack(self.inner.read(box), self.encoding)
 
-
-class NewAxis(Wrapper):
-    def __init__(self, inner: Reader, axis: int) -> None:
-        super().__init__(inner)
-        self.axis = axis
-
-    def inner_box(self, box: Box) -> Box:
-        return box[: self.axis] + box[self.axis + 1 :]
-
-    def read(self, box: Box) -> np.ndarray:
-        return np.expand_dims(self.inner.read(self.inner_box(box)), self.axis)
-
-
-def with_axis(source: Source, axis: int, dim: str) -> Source:
-    return replace(
-        source,
-        data=NewAxis(cast(Reader, source.data), axis),
-        dims=(*source.dims[:axis], dim, *source.dims[axis:]),
-        shape=(*source.shape[:axis], 1, *source.shape[axis:]),
-        chunks=source.chunks and (*source.chunks[:axis], 1, *source.chunks[axis:]),
-    )
+    def of_dask(self, array: da.Array) -> da.Array:
+        return array.map_blocks(unpack, self.encoding, meta=np.empty((0,) * array.ndim))
 
 
 def short_names(files: Sequence[object]) -> np.ndarray:
@@ -122,13 +122,16 @@ def slab_chunks(shape: Sequence[int], itemsize: int, target: int) -> tuple[int, 
 
 def concatenate(sources: Sequence[Source], request: Request, name: str) -> Source:
     """Join the sources of several files, once everything else about them agrees."""
-    if not all(isinstance(source.data, Reader) for source in sources):
+    if any(source.data.dask_array is not None for source in sources):
         raise InputError(
             f"The files of {name} open as Dask arrays, which are not joined here: give one file, "
             "or join them first, as xarray.concat does."
         )
     if sources[0].genotypes:
         sources = [source for source in sources if 0 not in source.shape] or sources[:1]
+        if request.evens_ploidy:
+            highest = max(source.ploidy for source in sources)
+            sources = [at_ploidy(source, highest) for source in sources]
     elif "file" in named_dims(request.sample_dim) and "file" not in sources[0].dims:
         sources = list(map(_as_one_file, sources, short_names([one.name for one in sources])))
     first = sources[0]
@@ -137,35 +140,48 @@ def concatenate(sources: Sequence[Source], request: Request, name: str) -> Sourc
     for source in sources[1:]:
         _must_agree(source, first, dim)
     overlaps = () if first.genotypes else _overlaps(sources, dim, is_guess)
-    overlaps += _calendar_doubts(sources, dim)
-    sources = [in_units_of(first, source) for source in sources]
-    lengths = [source.shape[axis] for source in sources]
-    parts = [cast(Reader, source.data) for source in sources]
-    dtype, encoding = first.dtype, first.encoding
-    if any((source.dtype, source.encoding) != (dtype, encoding) for source in sources):
-        parts = [DecodedReader(part, s.encoding) for part, s in zip(parts, sources, strict=True)]
-        dtype, encoding = np.dtype(np.float64), Encoding(units=encoding.units)
+    joined = end_to_end([in_units_of(first, source) for source in sources], axis)
     coords = {}
+    if overlaps:  # a clock that starts again, as in an ensemble or in several runs
+        names = short_names([source.name for source in sources])
+        coords["file"] = Coord((dim,), np.repeat(names, [one.shape[axis] for one in sources]))
+    overlaps += _calendar_warnings(sources, dim)
     for key, coord in first.coords.items():
         if dim not in coord.dims:
             coords[key] = coord
         elif all(key in s.coords and s.coords[key].dims == coord.dims for s in sources):
             pieces = [source.coords[key] for source in sources]
             coords[key] = replace(coord, values=Lazy(partial(_joined, pieces, dim)))
+    is_one_series = not (first.genotypes or {dim, "file"} & coords.keys())
     return replace(
-        first,
+        joined,
         name=name,
-        data=JoinedReader(parts, lengths, axis, dtype),
-        shape=(*first.shape[:axis], sum(lengths), *first.shape[axis + 1 :]),
-        dtype=dtype,
-        chunks=_chunks(sources, axis),
-        encoding=encoding,
         coords=coords,
+        ploidies=tuple(sorted({copies for source in sources for copies in source.ploidies})),
         notes=(
             f"Joined {len(sources):,} files along {dim!r}.",
+            *["The samples count as one series across the files."] * is_one_series,
             *dict.fromkeys(note for source in sources for note in source.notes),
         ),
         warnings=(*overlaps, *dict.fromkeys(text for s in sources for text in s.warnings)),
+    )
+
+
+def end_to_end(sources: Sequence[Source], axis: int) -> Source:
+    """The first source, with the values of all. Its coordinates are left to the caller."""
+    chunks, first = _chunks(sources, axis), sources[0]
+    if len({(one.dtype, replace(one.encoding, units=None)) for one in sources}) > 1:
+        sources = list(map(unpacked, sources))
+    lengths = [source.shape[axis] for source in sources]
+    shape = (*first.shape[:axis], sum(lengths), *first.shape[axis + 1 :])
+    reader = JoinedReader([source.data for source in sources], lengths, axis, sources[0].dtype)
+    joined = replace(sources[0], data=reader, shape=shape, chunks=chunks)
+    if all(source.data.dask_array is None for source in sources):
+        return joined
+    import dask.array as da
+
+    return with_dask_array(
+        joined, da.concatenate([as_dask(s).data.dask_array for s in sources], axis)
     )
 
 
@@ -183,14 +199,14 @@ def _joining_dim(sources: Sequence[Source], request: Request) -> tuple[str, bool
     def differs(dim: str) -> bool:
         if dim in first.coords and dim in last.coords:
             return not same_labels(*(plain_labels(of.coords[dim].values) for of in (first, last)))
-        return len({dict(zip(s.dims, s.shape, strict=True)).get(dim) for s in sources}) > 1
+        return len({s.sizes.get(dim) for s in sources}) > 1
 
     dim = "file" if "file" in dims else next(filter(differs, dims), dims[0])
     return dim, reason == GUESSED
 
 
 def _overlaps(sources: Sequence[Source], dim: str, is_guess: bool) -> tuple[str, ...]:
-    """Labels that recur mean repeated samples, or that the files were not split along `dim`."""
+    """Labels that recur mean duplicate samples, or that the files were not split along `dim`."""
     first = sources[0]
     unsure = InputError(
         f"It is not clear along which of {listing(first.dims)} to join {first.name} and the other "
@@ -214,11 +230,11 @@ def _overlaps(sources: Sequence[Source], dim: str, is_guess: bool) -> tuple[str,
     return ()
 
 
-def _calendar_doubts(sources: Sequence[Source], dim: str) -> tuple[str, ...]:
+def _calendar_warnings(sources: Sequence[Source], dim: str) -> tuple[str, ...]:
     stated = (s.coords[dim].attrs.get("calendar") for s in sources if dim in s.coords)
     names = {_CALENDARS.get(name.lower(), name.lower()) for name in stated if name}
-    doubt = f"The files have different calendars, {listing(sorted(names))}: convert them to one."
-    return (doubt,) * (len(names) > 1)
+    text = f"The files have different calendars, {listing(sorted(names))}: convert them to one."
+    return (text,) * (len(names) > 1)
 
 
 def _joined(coords: list[Coord], dim: str) -> np.ndarray:
@@ -248,7 +264,7 @@ def _chunks(sources: Sequence[Source], axis: int) -> tuple[int | Sequence[int], 
 
 def _must_agree(source: Source, first: Source, dim: str) -> None:
     def frame(of: Source) -> tuple[object, ...]:
-        others = [n for d, n in zip(of.dims, of.shape, strict=True) if d != dim]
+        others = [n for d, n in of.sizes.items() if d != dim]
         return of.variable, of.genotypes, of.dims, others
 
     if source.genotypes and first.genotypes and "samples" in source.coords.keys() & first.coords:
@@ -279,7 +295,7 @@ def _must_agree(source: Source, first: Source, dim: str) -> None:
 
 
 def _layout(source: Source) -> str:
-    sizes = ", ".join(f"{dim}: {n:,}" for dim, n in zip(source.dims, source.shape, strict=True))
+    sizes = ", ".join(f"{dim}: {n:,}" for dim, n in source.sizes.items())
     return f"{source.variable or 'an array'} ({sizes})"
 
 

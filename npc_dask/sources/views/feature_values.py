@@ -1,4 +1,4 @@
-"""One value a feature, for ``mask=`` and ``weights=``, laid out to broadcast over the features.
+"""One value per feature, for ``mask=`` and ``weights=``, laid out to broadcast over the features.
 
 Dimensions are matched by name, and entries by label. Positions count only where there are none.
 """
@@ -12,14 +12,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Reader, Source
-from npc_dask.sources.decoding import gaps_in, unpack
+from npc_dask.sources.base import Coord, Source
+from npc_dask.sources.decoding import missing_in, unpack
 from npc_dask.sources.views.axes import kind_of, kind_of_dim, same_place
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.boxes import whole_box
-from npc_dask.support.labels import label_texts, plain_labels, positions_of, same_labels
+from npc_dask.support.labels import as_numbers, label_texts, plain_labels, positions_of, same_labels
 
 _COLOURS = ("color", "colour", "rgb")
 _UNNAMED = ("dim_", "phony_dim_", "rows", "columns")
@@ -40,7 +41,7 @@ class Given:
     """True for a coordinate of the data, whose dimensions are the data's whatever their names."""
 
 
-def mask_for(samples: Samples, mask: Any) -> np.ndarray:
+def mask_for(samples: Samples, mask: object) -> np.ndarray:
     """True where a feature is kept."""
     values = _laid_out(samples, mask, "mask")
     kept = values if values.dtype == bool else (values != 0) & ~np.isnan(values)
@@ -49,7 +50,7 @@ def mask_for(samples: Samples, mask: Any) -> np.ndarray:
     return kept
 
 
-def weights_for(samples: Samples, weights: Any, mask: np.ndarray | None) -> np.ndarray:
+def weights_for(samples: Samples, weights: object, mask: np.ndarray | None) -> np.ndarray:
     """How much each feature's square counts. Those that the mask hides may be anything.
 
     NaN stays, since only the pass can tell whether that feature has any data.
@@ -76,12 +77,12 @@ def feature_labels(samples: Samples) -> Iterator[tuple[str, np.ndarray]]:
     }
     for name, coord in sorted(along.items(), key=lambda pair: pair[0] != pair[1].dims[0]):
         if coord.dims[0] not in samples.dims:
-            labels = plain_labels(coord.values)
+            labels = plain_labels(as_numbers(coord.values))
             if name == coord.dims[0] or labels.dtype.kind == "U":
                 yield coord.dims[0], labels
 
 
-def listed(samples: Samples, names: Any) -> tuple[Coord, str]:
+def listed(samples: Samples, names: ArrayLike) -> tuple[Coord, str]:
     """True for the features with these IDs, and a note on those that the data lacks."""
     wanted = dict.fromkeys(label_texts(plain_labels(names)))
     best: tuple[int, str, list[str]] = (0, "", [])
@@ -114,19 +115,18 @@ def read_whole(source: Source, samples: Samples, option: str) -> Given:
     if math.prod(source.shape) > max(2**25, 8 * n_features) or source.dtype.kind not in "biuf":
         raise InputError(
             f"The {option} {source.name} holds {source.dtype} values in the shape {source.shape}: "
-            "give one number a feature."
+            "give one number per feature."
         )
     if not same_place(source, stored):
         raise InputError(
             f"The {option} {source.name} is on another grid than {stored.name}, since their "
             "affines differ: resample it to the data's, as nilearn's resample_to_img does."
         )
-    whole = whole_box(source.shape)
-    raw = source.data.read(whole) if isinstance(source.data, Reader) else source.data.compute()
+    raw = source.data.read(whole_box(source.shape))
     values = unpack(raw, source.encoding)
-    if (gaps := gaps_in(raw, source.encoding)) is not None:
-        values[gaps] = 0
-    dims = [dim for dim, size in zip(source.dims, source.shape, strict=True) if size > 1]
+    if (missing := missing_in(raw, source.encoding)) is not None:
+        values[missing] = 0
+    dims = [dim for dim, size in source.sizes.items() if size > 1]
     values = values.squeeze()
     if option == "mask" and dims and dims[-1] in _COLOURS:
         values, dims = np.nan_to_num(values).any(axis=-1), dims[:-1]
@@ -135,11 +135,10 @@ def read_whole(source: Source, samples: Samples, option: str) -> Given:
 
 
 def _stored_features(samples: Samples) -> dict[str, int]:
-    pairs = zip(samples.stored.dims, samples.stored.shape, strict=True)
-    return {dim: size for dim, size in pairs if dim not in samples.dims}
+    return {dim: size for dim, size in samples.stored.sizes.items() if dim not in samples.dims}
 
 
-def _laid_out(samples: Samples, anything: Any, option: str) -> np.ndarray:
+def _laid_out(samples: Samples, anything: object, option: str) -> np.ndarray:
     """Take values shaped for the features as stored or as selected to the selected shape."""
     before, after = _stored_features(samples), samples.feature_dims
     given = _as_given(anything, before)
@@ -152,8 +151,8 @@ def _laid_out(samples: Samples, anything: Any, option: str) -> np.ndarray:
             values, given = values.reshape([*after.values()]), Given(values)
         dims = _dims_by_position(values.shape, before, after, given.is_loose)
     mismatch = InputError(
-        f"The {option} has shape {values.shape}: give one value a feature, on the data's grid, in "
-        f"a shape that broadcasts to {tuple(after.values())} along {listing(after)}."
+        f"The {option} has shape {values.shape}: give one value per feature, on the data's grid, "
+        f"in a shape that broadcasts to {tuple(after.values())} along {listing(after)}."
     )
     if len(dims) != values.ndim:
         raise mismatch
@@ -194,7 +193,7 @@ def _counterpart(samples: Samples, dim: str, labels: Coord | None) -> str | None
     features = _stored_features(samples)
     if dim in features and not dim.startswith(_UNNAMED):
         return dim
-    kind = kind_of(dim, labels or Coord((dim,), None))
+    kind = kind_of(dim, labels)
     if kind in ("latitude", "longitude"):
         return next((one for one in features if kind_of_dim(samples.stored, one) == kind), None)
     if labels is None or (texts := plain_labels(labels.values)).dtype.kind != "U":
@@ -220,7 +219,7 @@ def _dims_by_position(
 def _by_label(samples: Samples, dim: str, coord: Coord, option: str) -> np.ndarray | None:
     """Where each selected feature stands among the labels. None if they tell nothing."""
     stored, theirs = samples.stored, plain_labels(coord.values)
-    numbering = np.arange(stored.shape[stored.dims.index(dim)])
+    numbering = np.arange(stored.sizes[dim])
     ours = plain_labels(stored.coords[dim].values) if dim in stored.coords else None
     if theirs.dtype.kind == "U" and (ours is None or ours.dtype.kind in "iuf"):
         with suppress(ValueError):  # a text file spells its numbers
@@ -250,7 +249,7 @@ def _as_given(given: Any, features: Collection[str]) -> Given:
     if isinstance(given, Given):
         return given
     if isinstance(given, Coord):
-        values = np.asarray(given.values)
+        values = as_numbers(given.values)
         if values.dtype.kind in "UO":  # a table's column of TRUE and FALSE
             words = np.strings.lower(values.astype(str))
             values = words == "true" if np.isin(words, ["true", "false"]).all() else values
@@ -272,7 +271,7 @@ def _as_given(given: Any, features: Collection[str]) -> Given:
     return Given(np.asarray(np.ma.filled(given, 0)))
 
 
-def labelled_vector(labels: Any, values: np.ndarray, dim: str = "rows") -> Given:
+def labelled_vector(labels: ArrayLike, values: np.ndarray, dim: str = "rows") -> Given:
     return Given(values, (dim,), {dim: Coord((dim,), labels)}, is_loose=True)
 
 

@@ -1,4 +1,4 @@
-"""What a sample of the values suggests: codes for gaps that the file does not declare."""
+"""What a sample of the values suggests: undeclared codes for missing values."""
 
 from __future__ import annotations
 
@@ -7,36 +7,37 @@ import re
 import numpy as np
 
 from npc_dask.sources.base import Source
-from npc_dask.sources.decoding import ANY_VALUE, Encoding, gaps_in, unpack
+from npc_dask.sources.decoding import ANY_VALUE, Encoding, missing_in, unpack
 
 _NINES = re.compile(r"-?(9{2,}(\.9*)?|8{3,}|7{3,})|-9(\.9*)?")
 _CEILINGS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1)
 
 
-def value_doubts(stored: np.ndarray, source: Source) -> list[str]:
+def value_warnings(stored: np.ndarray, source: Source) -> list[str]:
     """Warnings about codes among some stored values, and about a range that hides real ones."""
-    if stored.dtype.kind not in "iuf" or (source.genotypes and source.dtype == np.int8):
+    are_counts = source.ploidy > 2 or (source.genotypes and source.dtype == np.int8)
+    if stored.dtype.kind not in "iuf" or are_counts:
         return []
     encoding = source.encoding
     known = stored[~np.isnan(unpack(stored, encoding))]
-    return [*_range_doubts(stored, encoding), *_code_doubts(known, encoding)]
+    return [*_range_warnings(stored, encoding), *_code_warnings(known, encoding)]
 
 
-def _range_doubts(stored: np.ndarray, encoding: Encoding) -> list[str]:
+def _range_warnings(stored: np.ndarray, encoding: Encoding) -> list[str]:
     if encoding.valid == ANY_VALUE or not stored.size:
         return []
-    outside = gaps_in(stored, Encoding(valid=encoding.valid))
+    outside = missing_in(stored, Encoding(valid=encoding.valid))
     # Flags for land or cloud are few. Many different values are measurements.
     if outside is None or outside.mean() < 0.05 or len(np.unique(stored[outside])) < 50:
         return []
     low, high = encoding.valid
     return [
         f"Many different values lie outside the file's valid range, {low:g} to {high:g} as "
-        "stored, and were read as gaps: if they are real, remove that attribute."
+        "stored, and were read as missing: if they are real, remove that attribute."
     ]
 
 
-def _code_doubts(known: np.ndarray, encoding: Encoding) -> list[str]:
+def _code_warnings(known: np.ndarray, encoding: Encoding) -> list[str]:
     levels, counts = np.unique(known[np.isfinite(known)], return_counts=True)
     if len(levels) < 2:
         return []
@@ -49,7 +50,7 @@ def _code_doubts(known: np.ndarray, encoding: Encoding) -> list[str]:
     value = texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
     return [
         f"The data holds {' and '.join(texts)} {where}, read as a number: if that is a code for "
-        f"a gap, give missing_value={value}."
+        f"a missing value, give missing_value={value}."
     ]
 
 
@@ -67,7 +68,7 @@ def _odd_among_genotypes(levels: np.ndarray, counts: np.ndarray) -> list[np.gene
 
 
 def _far_codes(levels: np.ndarray, counts: np.ndarray, encoding: Encoding) -> list[np.generic]:
-    """The extreme values that look like codes, and that a gap parts from all the others."""
+    """The extreme values that look like codes, and that lie far from all the others."""
     values, suspects = levels.astype(float), encoding.suspects
     unpacked = (values * encoding.scale + encoding.offset).round(4)
     ends = sorted({0, 1, len(levels) - 2, len(levels) - 1})

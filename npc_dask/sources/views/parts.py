@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from npc_dask.sources.base import Reader, Source
+from npc_dask.sources.base import Coord, Reader, Source
+from npc_dask.sources.files.access import Lazy
+from npc_dask.sources.views.lazy import with_dask_array
 from npc_dask.support.boxes import Box, chunk_starts, longest_chunk
 
+if TYPE_CHECKING:
+    import dask.array as da
+    from scipy.sparse import sparray
+
+
 Index = range | np.ndarray
-"""Ascending positions along one axis."""
+"""Ascending positions along one axis. An array may hold one several times."""
 
 # Where reads have no natural unit, scattered positions this close are read together.
 _NEAR = 64
@@ -24,43 +33,35 @@ def take(source: Source, indices: Mapping[str, Index]) -> Source:
     """Keep these positions along the named dimensions."""
     if not indices:
         return source
-    kept = [
-        _compact(indices.get(dim, range(size)))
-        for dim, size in zip(source.dims, source.shape, strict=True)
-    ]
+    kept = [_compact(indices.get(dim, range(size))) for dim, size in source.sizes.items()]
     coords = {
-        name: replace(coord, values=_Taken(coord.values, [indices.get(d) for d in coord.dims]))
+        name: replace(coord, values=Lazy(partial(_taken, coord, dict(indices))))
         for name, coord in source.coords.items()
     }
-    source_of_part = replace(source, shape=tuple(map(len, kept)), coords=coords)
-    if isinstance(source.data, Reader):
-        part = _Part(source.data, kept, source)
-        return replace(source_of_part, data=part, chunks=part.chunks)
-    array = source.data
-    for axis, index in enumerate(kept):
-        along = slice(index.start, index.stop) if isinstance(index, range) else index
-        array = array[(slice(None),) * axis + (along,)]
-    return replace(source_of_part, data=array, chunks=array.chunks)
+    part = _Part(source, kept)
+    shape, geometry = tuple(map(len, kept)), source.geometry.part(indices)
+    return part.shown_in(
+        replace(source, shape=shape, chunks=part.chunks, coords=coords, geometry=geometry)
+    )
 
 
 def arrange(source: Source, dims: Sequence[str]) -> Source:
-    """Put the dimensions in this order. Those left out must have length 1, and vanish."""
-    order = [source.dims.index(dim) for dim in dims]
-    if order == list(range(len(source.dims))):
+    """Put the dimensions in this order. New ones have length 1, as must those left out."""
+    if tuple(dims) == source.dims:
         return source
-    data: Any
-    if isinstance(source.data, Reader):
-        data = _Arranged(source.data, order, source)
-    else:
-        data = _transposed(source.data, order)
-    return replace(
+    order = [source.dims.index(dim) if dim in source.dims else None for dim in dims]
+    arranged = replace(
         source,
-        data=data,
         dims=tuple(dims),
-        shape=tuple(source.shape[axis] for axis in order),
-        chunks=source.chunks and tuple(source.chunks[axis] for axis in order),
+        shape=tuple(1 if axis is None else source.shape[axis] for axis in order),
+        chunks=source.chunks and tuple(1 if at is None else source.chunks[at] for at in order),
         coords={name: c for name, c in source.coords.items() if set(c.dims) <= set(dims)},
     )
+    return _Arranged(source, order).shown_in(arranged)
+
+
+def with_axis(source: Source, axis: int, dim: str) -> Source:
+    return arrange(source, (*source.dims[:axis], dim, *source.dims[axis:]))
 
 
 class Wrapper(Reader):
@@ -80,10 +81,28 @@ class Wrapper(Reader):
         return box
 
 
-class _Arranged(Wrapper):
-    def __init__(self, inner: Reader, order: list[int], source: Source) -> None:
-        super().__init__(inner)
+class View(Wrapper):
+    """A change that is made to a Dask array itself, so that it stays one graph."""
+
+    @abstractmethod
+    def of_dask(self, array: da.Array) -> da.Array:
+        """The whole of what `read` yields. Checkpoints hold the name of this array."""
+
+    def shown_in(self, source: Source) -> Source:
+        """The source, which describes the changed values, with those as its data."""
+        if self.inner.dask_array is None:
+            return replace(source, data=self)
+        return with_dask_array(source, self.of_dask(self.inner.dask_array))
+
+
+class _Arranged(View):
+    def __init__(self, source: Source, order: list[int | None]) -> None:
+        super().__init__(source.data)
         self.order, self.ndim = order, len(source.dims)
+        self.is_sparse = source.data.is_sparse and order == [1, 0]
+        rest = [axis for axis in range(self.ndim) if axis not in order]
+        self.axes = [axis for axis in order if axis is not None] + rest
+        self.index = tuple([None if at is None else slice(None) for at in order] + [0] * len(rest))
         for axis, chunk in enumerate(source.chunks or ()):
             self.overread *= 1 if axis in order else longest_chunk(chunk)
 
@@ -92,21 +111,27 @@ class _Arranged(Wrapper):
         return tuple(parts.get(axis, slice(0, 1)) for axis in range(self.ndim))
 
     def read(self, box: Box) -> np.ndarray:
-        return _transposed(self.inner.read(self.inner_box(box)), self.order)
+        return self.inner.read(self.inner_box(box)).transpose(self.axes)[self.index]
+
+    def read_sparse(self, box: Box) -> sparray:
+        return self.inner.read_sparse(box[::-1]).T if self.is_sparse else super().read_sparse(box)
+
+    def of_dask(self, array: da.Array) -> da.Array:
+        return array.transpose(self.axes)[self.index]
 
 
-class _Part(Wrapper):
+class _Part(View):
     """Reads only the chunks that hold a kept position."""
 
-    def __init__(self, inner: Reader, kept: list[Index], source: Source) -> None:
-        super().__init__(inner)
-        self.kept, self.dtype = kept, source.dtype
+    def __init__(self, source: Source, kept: list[Index]) -> None:
+        super().__init__(source.data)
+        self.kept, self.dtype, self.is_sparse = kept, source.dtype, source.data.is_sparse
         units = source.chunks or (_NEAR,) * len(kept)
         self.starts = [chunk_starts(*pair) for pair in zip(units, source.shape, strict=True)]
         lengths = [self._kept_per_chunk(axis, unit) for axis, unit in enumerate(units)]
         self.chunks = source.chunks and tuple(lengths)
         self.overread *= math.prod(
-            longest_chunk(unit) / longest_chunk(length)
+            max(1, longest_chunk(unit) / longest_chunk(length))
             for unit, length, index in zip(units, lengths, kept, strict=True)
             if source.chunks or not isinstance(index, range)
         )
@@ -129,6 +154,19 @@ class _Part(Wrapper):
                     block = block.take(index - index[0], axis)
             values[runs] = block
         return values
+
+    def read_sparse(self, box: Box) -> sparray:
+        values = self.inner.read_sparse(self.inner_box(box))
+        for axis, (kept, part) in enumerate(zip(self.kept, box, strict=True)):
+            if not isinstance(index := _compact(kept[part]), range):
+                values = values[:, index - index[0]] if axis else values[index - index[0]]
+        return values
+
+    def of_dask(self, array: da.Array) -> da.Array:
+        for axis, index in enumerate(self.kept):
+            along = _span(index) if isinstance(index, range) else index
+            array = array[(slice(None),) * axis + (along,)]
+        return array
 
     def _chunks_of(self, axis: int, index: np.ndarray) -> np.ndarray:
         starts = self.starts[axis]
@@ -153,26 +191,17 @@ class _Part(Wrapper):
         return list(itertools.starmap(slice, itertools.pairwise([0, *breaks, len(index)])))
 
 
-@dataclass(frozen=True)
-class _Taken:
-    values: Any
-    indices: list[Index | None]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        values = np.asarray(self.values)
-        for axis, index in enumerate(self.indices):
-            values = values if index is None else values.take(index, axis)
-        return values
-
-
-def _transposed(array: Any, order: list[int]) -> Any:
-    rest = [axis for axis in range(array.ndim) if axis not in order]
-    return array.transpose(order + rest)[(..., *[0] * len(rest))]
+def _taken(coord: Coord, indices: Mapping[str, Index]) -> np.ndarray:
+    values = np.asarray(coord.values)
+    for axis, dim in enumerate(coord.dims):
+        values = values.take(indices[dim], axis) if dim in indices else values
+    return values
 
 
 def _compact(index: Index) -> Index:
     """A range where the positions are consecutive, an array where they are not."""
-    if index[-1] - index[0] + 1 == len(index):
+    is_full = index[-1] - index[0] + 1 == len(index)
+    if is_full and (isinstance(index, range) or np.diff(index).all()):
         return range(int(index[0]), int(index[-1]) + 1)
     return np.asarray(index)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,12 @@ from npc_dask.sources.views.axes import coords_of_kind, is_spatial, kind_of_dim
 from npc_dask.sources.views.parts import Index, arrange, take
 from npc_dask.sources.views.selection import dimension_of, resolve_selection
 from npc_dask.sources.views.stacking import stack
+from npc_dask.sources.views.versions import VERSIONS, merged
 from npc_dask.support.labels import label_texts, plain_labels, positions_of
 
-MOST_SAMPLES = 20_000
+MOST_SAMPLES = 20_000_000
+MOST_GRAM_SAMPLES = 20_000
 ALLOWED_COUNTS = range(2, MOST_SAMPLES + 1)
-_EASY_COUNT = 2_000
 _SAMPLE_NAMES = (
     *("sample", "samples", "sample_id", "obs", "observation", "observations", "individual"),
     *("individuals", "subject", "subjects", "patient", "image", "images", "frame", "frames"),
@@ -46,6 +46,8 @@ class Samples:
     """Samples are read in stored order; this puts them in the order asked for."""
     stacked: Mapping[str, int] = field(default_factory=dict)
     """Where several stored dimensions hold the samples, their sizes after the selection."""
+    parts: Mapping[str, Samples] = field(default_factory=dict)
+    """Where several variables lie side by side, each by itself."""
 
     @property
     def dim(self) -> str:
@@ -59,6 +61,11 @@ class Samples:
     @property
     def feature_dims(self) -> dict[str, int]:
         return dict(zip(self.source.dims[1:], self.source.shape[1:], strict=True))
+
+    def remarking(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> Samples:
+        """With more sentences for the summary."""
+        notes, warnings = (*self.source.notes, *notes), (*self.source.warnings, *warnings)
+        return replace(self, source=replace(self.source, notes=notes, warnings=warnings))
 
     def annotations(self) -> dict[str, np.ndarray]:
         found = {}
@@ -74,8 +81,8 @@ class Samples:
 def samples_of(
     stored: Source,
     sample_dim: SampleDim = None,
-    select: Mapping[str, Any] | None = None,
-    samples: Any = None,
+    select: Mapping[str, object] | None = None,
+    samples: object = None,
     allowed: range = ALLOWED_COUNTS,
 ) -> Samples:
     """Choose the sample dimensions, apply the selections, and move the samples to the front.
@@ -84,11 +91,14 @@ def samples_of(
     """
     _check_values(stored)
     select = select or {}
+    is_asked_for = VERSIONS in select or VERSIONS in named_dims(sample_dim)
+    if stored.sizes.get(VERSIONS, 1) > 1 and len(stored.dims) > 2 and not is_asked_for:
+        stored = merged(stored)
     indices = resolve_selection(stored, select)
     picked = {dimension_of(stored, key) for key, value in select.items() if np.isscalar(value)}
     vanishing = {dim for dim in picked if len(indices[dim]) == 1}
     dims, reason = choose_sample_dims(stored, sample_dim, vanishing)
-    rows = {dim: indices.get(dim, range(stored.shape[stored.dims.index(dim)])) for dim in dims}
+    rows = {dim: indices.get(dim, range(stored.sizes[dim])) for dim in dims}
     sizes = {dim: len(index) for dim, index in rows.items()}
     if samples is None:
         check_count(stored, sizes, allowed)
@@ -181,7 +191,7 @@ def _dimension(source: Source, asked: str | int) -> str:
 
 def _likely(source: Source, dims: list[str]) -> Iterator[tuple[str, str]]:
     """Dimensions that may hold the samples, with the reasons, the likeliest first."""
-    sizes = dict(zip(source.dims, source.shape, strict=True))
+    sizes = source.sizes
     free = [dim for dim in dims if not is_spatial(source, dim)]
     yield from ((d, "by its name") for name in _SAMPLE_NAMES for d in free if d.lower() == name)
     named = [dim for name in _TIME_NAMES for dim in free if dim.lower() == name]
@@ -203,17 +213,11 @@ def check_count(source: Source, sizes: Mapping[str, int], allowed: range) -> Non
     if count in allowed:
         return
     fault, cure = "and the tests need at least 8", "give more"
-    if count > MOST_SAMPLES:
-        step = -(-count // _EASY_COUNT)
-        fault = f"over the limit of {MOST_SAMPLES:,}"
-        cure = "name fewer in samples="
-        if dim in source.dims:
-            step = -(-step * source.shape[source.dims.index(dim)] // sizes[dim])
-            cure = (
-                f"keep a part with select=, such as one in {step}, which is "
-                f"{{{dim!r}: slice(None, None, {step})}} in Python and '{dim}=::{step}' in the "
-                "command"
-            )
+    if count >= allowed.stop:
+        fault, cure = f"over the limit of {allowed[-1]:,}", "keep a part with select= or samples="
+        if allowed[-1] == MOST_GRAM_SAMPLES:
+            fault = f"and a Gram matrix holds at most {MOST_GRAM_SAMPLES:,} samples"
+            cure = 'count them with estimate() and method="auto", which needs no such matrix'
     elif dim == "file" == source.dims[0] and len(source.dims) > 3:
         cure = f'give more, or join the files\' frames with sample_dim="file,{source.dims[1]}"'
     raise InputError(
@@ -224,6 +228,17 @@ def check_count(source: Source, sizes: Mapping[str, int], allowed: range) -> Non
     )
 
 
+def wrong_way_round(samples: Samples) -> str | None:
+    """A hint, where nothing said which axis holds the samples and the first is far the longer."""
+    source, n = samples.source, len(samples.labels)
+    if samples.reason != GUESSED or n <= max(MOST_GRAM_SAMPLES, math.prod(source.shape[1:])):
+        return None
+    return (
+        f"{source.name} may be the wrong way round, with {n:,} samples along its first axis: if "
+        f"they lie along another of {_sizes(samples.stored)}, name it with sample_dim=; otherwise "
+        "give sample_dim=0 to confirm."
+    )
+
+
 def _sizes(source: Source) -> str:
-    pairs = zip(source.dims, source.shape, strict=True)
-    return ", ".join(f"{listing([dim])} ({size:,})" for dim, size in pairs)
+    return ", ".join(f"{listing([dim])} ({size:,})" for dim, size in source.sizes.items())

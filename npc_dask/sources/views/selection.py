@@ -9,26 +9,33 @@ from typing import Any
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Source
+from npc_dask.sources.base import Source
 from npc_dask.sources.views.axes import coords_of_kind, in_radians, kind_of
 from npc_dask.sources.views.parts import Index
-from npc_dask.support.labels import label_texts, plain_labels
+from npc_dask.support.calendars import MIDDLE, Times, times_of
+from npc_dask.support.labels import as_numbers, label_texts, plain_labels
 
 _DATE = re.compile(r"\d{4}(-\d\d.*)?")
+_MONTH, _DAY = re.compile(r"\d{4}(-\d\d)?"), re.compile(r"\d{4}(-\d\d){0,2}")
 _MONTH_KEY = re.compile(r"(?:(.+)\.)?(?:month|season)s?")
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
     *("october", "november", "december"),
 )
 _INITIALS = "".join(month[0] for month in _MONTHS) * 2
+_SPAN = ("start", "stop", "step")
+
+Label = str | float
+Wanted = slice | list[Label] | Label
+"""What is selected along one dimension."""
 
 
-def plain_selection(select: Mapping[str | int, Any]) -> dict[str, Any]:
+def plain_selection(select: Mapping[str | int, Any]) -> dict[str, object]:
     """The selection in values that JSON can hold, and that `resolve_selection` takes."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: Any) -> object:
         if isinstance(value, slice):
-            return {key: plain(getattr(value, key)) for key in ("start", "stop", "step")}
+            return {key: plain(getattr(value, key)) for key in _SPAN}
         if value is None or isinstance(value, Mapping):
             return value
         labels = plain_labels(np.ravel(value))
@@ -48,7 +55,7 @@ def dimension_of(source: Source, key: str) -> str:
     names = along | {dim: dim for dim in source.dims}
     numbers = {str(axis): dim for axis, dim in enumerate(source.dims)}
     if key not in names and _MONTH_KEY.fullmatch(key):
-        return _dates_for(source, key).dims[0]
+        return _dates_for(source, key)[0]
     if key not in names and key not in numbers:
         raise InputError(
             f"{source.name} has no dimension or label {key!r} to select on: choose among "
@@ -60,10 +67,13 @@ def dimension_of(source: Source, key: str) -> str:
 def resolve_selection(source: Source, select: Mapping[str, Any]) -> dict[str, Index]:
     """The positions kept along each dimension that the selection cuts."""
     indices: dict[str, Index] = {}
-    for key, value in select.items():
+    for key, plain in select.items():
+        value = slice(*map(plain.get, _SPAN)) if isinstance(plain, Mapping) else plain
         dim = dimension_of(source, key)
-        size = source.shape[source.dims.index(dim)]
-        labels = plain_labels(source.coords[key].values) if key in source.coords else None
+        size = source.sizes[dim]
+        labels = (
+            plain_labels(as_numbers(source.coords[key].values)) if key in source.coords else None
+        )
         try:
             index = _kept(source, key, value, labels, size)
         except InputError:
@@ -78,61 +88,72 @@ def resolve_selection(source: Source, select: Mapping[str, Any]) -> dict[str, In
             if labels is None and key not in source.dims and _MONTH_KEY.fullmatch(key):
                 texts, known = [key], "months that it has, as 1 to 12, 'Jan' or 'DJF'"
             raise InputError(
-                f"The selection '{key}={selection_text(value)}' is not within {source.name}: give "
+                f"The selection '{key}={_typed(value)}' is not within {source.name}: give "
                 f"{known if texts else f'positions from 0 to {size - 1}'}."
             )
         indices[dim] = index
     return indices
 
 
-def selection_text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ":".join("" if end is None else str(end) for end in value.values()).removesuffix(":")
+def _typed(value: Wanted) -> str:
+    if isinstance(value, slice):
+        ends = (value.start, value.stop, value.step)
+        return ":".join("" if end is None else str(end) for end in ends).removesuffix(":")
     return listing(value) if isinstance(value, list) else str(value)
 
 
-def _kept(source: Source, key: str, value: Any, labels: np.ndarray | None, size: int) -> Index:
+def _kept(source: Source, key: str, value: Wanted, labels: np.ndarray | None, size: int) -> Index:
     if labels is None and key not in source.dims and _MONTH_KEY.fullmatch(key):
-        return _in_months(plain_labels(_dates_for(source, key).values), value)
+        return _in_months(_dates_for(source, key)[1], value)
     if labels is None:
         return _positions(value, None, size)
     coord = source.coords[key]
-    if _are_dates(labels) and str(next(iter(np.ravel(value)), "")).isalpha():
-        return _in_months(labels, value)
+    is_span = isinstance(value, slice)
+    ends = [value.start, value.stop] if isinstance(value, slice) else np.ravel(value).tolist()
+    words = [str(end) for end in ends if end is not None]
+    if not is_span and "".join(words[:1]).isalpha() and (times := _times(source, key)):
+        return _in_months(times, value)
+    # A single day is the label that the user sees. Longer periods hold what was measured in them.
+    period = _MONTH if _are_dates(labels) and not is_span else _DAY
+    if words and all(map(period.fullmatch, words)) and (times := _times(source, key)):
+        return _positions(value, times.dates() + " 00:", size)
     is_longitude = kind_of(key, coord) == "longitude" and not in_radians(coord)
     if is_longitude and labels.dtype.kind in "iuf" and np.asarray(value).dtype != bool:
         return _in_longitudes(labels, value)
     return _positions(value, labels, size)
 
 
-def _dates_for(source: Source, key: str) -> Coord:
-    """The dates behind a key such as "month" or "time.season"."""
-    name = key.rpartition(".")[0]
-    own = {dim: source.coords[dim] for dim in source.dims if dim in source.coords}
-    found = [c for k, c in {**coords_of_kind(source, "time"), **own}.items() if name in ("", k)]
-    for coord in sorted(found, key=lambda coord: all(coord is not one for one in own.values())):
-        labels = plain_labels(coord.values) if len(coord.dims) == 1 else np.empty(0)
-        if len(labels) > 1 and re.match(r"\d{4}-\d\d(-|$)", str(labels[0])):
-            return coord
+def _times(source: Source, name: str) -> Times | None:
+    coord = source.coords.get(name + MIDDLE, source.coords[name])
+    return times_of(plain_labels(coord.values), coord.attrs.get("calendar"))
+
+
+def _dates_for(source: Source, key: str) -> tuple[str, Times]:
+    """The dimension and the dates behind a key such as "month" or "time.season"."""
+    own = [dim for dim in source.dims if dim in source.coords]
+    for name in dict.fromkeys([*own, *coords_of_kind(source, "time")]):
+        dim, *others = source.coords[name].dims
+        is_meant = key.rpartition(".")[0] in ("", name) and not others and source.sizes[dim] > 1
+        if is_meant and (times := _times(source, name)):
+            return dim, times
     raise InputError(
         f"{source.name} has no dates, so {key!r} cannot be selected: give it a time coordinate, "
         "or select by position."
     )
 
 
-def _in_months(dates: np.ndarray, value: Any) -> np.ndarray:
+def _in_months(times: Times, value: Wanted) -> np.ndarray:
     """Months as numbers, as names, as initials such as "DJF", or as a span, which may wrap."""
-    if isinstance(value, Mapping):
-        first, last = _months(value["start"] or 1)[0], _months(value["stop"] or 12)[-1]
-        steps = range(0, (last - first) % 12 + 1, int(value["step"] or 1))
+    if isinstance(value, slice):
+        first, last = _months(value.start or 1)[0], _months(value.stop or 12)[-1]
+        steps = range(0, (last - first) % 12 + 1, int(value.step or 1))
         wanted = [(first + step - 1) % 12 + 1 for step in steps]
     else:
         wanted = [month for item in np.atleast_1d(value).tolist() for month in _months(item)]
-    texts = [f"{month:02}" for month in wanted]
-    return np.flatnonzero(np.isin([str(date)[5:7] for date in dates], texts))
+    return np.flatnonzero(np.isin(times.month, wanted))
 
 
-def _months(item: Any) -> list[int]:
+def _months(item: Label) -> list[int]:
     word = str(item).lower()
     if word.isdigit() and 1 <= int(word) <= 12:
         return [int(word)]
@@ -142,47 +163,53 @@ def _months(item: Any) -> list[int]:
     return named or [(_INITIALS.index(word) + step) % 12 + 1 for step in range(len(word))]
 
 
-def _in_longitudes(labels: np.ndarray, value: Any) -> Index:
+def _in_longitudes(labels: np.ndarray, value: Wanted) -> Index:
     """A span runs east from its first end, in either convention, across any meridian."""
     slack = 1e-4  # single precision, near 360
 
     def east_of(west: float) -> np.ndarray:
         return (labels.astype(float) - west + slack) % 360 - slack
 
-    if not isinstance(value, Mapping):
+    if not isinstance(value, slice):
         matches = [np.flatnonzero(east_of(float(one)) <= slack) for one in np.atleast_1d(value)]
-        return np.unique(np.concatenate(matches)) if all(map(len, matches)) else range(0)
-    if None in (value["start"], value["stop"]) or int(value["step"] or 1) < 1:
-        return _positions(value, labels, len(labels))
-    west, east = float(value["start"]), float(value["stop"])
+        return _any_of(matches)
+    if None in (value.start, value.stop) or int(value.step or 1) < 1:
+        return _in_span(value, labels, len(labels))
+    west, east = float(value.start), float(value.stop)
     if labels[0] >= west > east >= labels[-1] and (np.diff(labels) < 0).all():
         west, east = east, west  # as xarray wants it on a grid that runs west
     width = 360 if east - west >= 360 else (east - west) % 360
     inside = np.flatnonzero(east_of(west) <= width + slack)
-    return np.sort(inside[np.argsort(east_of(west)[inside])][:: int(value["step"] or 1)])
+    return np.sort(inside[np.argsort(east_of(west)[inside])][:: int(value.step or 1)])
 
 
-def _positions(value: Any, labels: np.ndarray | None, size: int) -> Index:
-    is_span = isinstance(value, Mapping)
-    items = [value["start"], value["stop"]] if is_span else np.atleast_1d(value).tolist()
-    step = int(value["step"] or 1) if is_span else 1
-    if step < 1:
-        raise ValueError
+def _positions(value: Wanted, labels: np.ndarray | None, size: int) -> Index:
+    if isinstance(value, slice):
+        return _in_span(value, labels, size)
+    items = np.atleast_1d(value).tolist()
     if len(items) == size and all(isinstance(item, bool) for item in items):
         return np.flatnonzero(items)
-    given = [item for item in items if item is not None]
-    if labels is None or not any(_is_label(item, labels, size) for item in given):
-        places = [None if item is None else int(str(item)) for item in items]
-        if is_span:
-            return range(size)[places[0] : places[1] : step]
-        return np.unique([range(size)[place] for place in places if place is not None])
-    if is_span:
-        return _between(labels, *items)[::step]
-    matches = [_equal_to(labels, item) for item in items]
+    if labels is None or not any(_is_label(item, labels, size) for item in items):
+        return np.unique([range(size)[int(str(item))] for item in items])
+    return _any_of([_equal_to(labels, item) for item in items])
+
+
+def _in_span(span: slice, labels: np.ndarray | None, size: int) -> Index:
+    ends, step = (span.start, span.stop), int(span.step or 1)
+    if step < 1:
+        raise ValueError
+    if labels is not None and any(_is_label(end, labels, size) for end in ends if end is not None):
+        return _between(labels, *ends)[::step]
+    start, stop = (None if end is None else int(str(end)) for end in ends)
+    return range(size)[start:stop:step]
+
+
+def _any_of(matches: list[np.ndarray]) -> Index:
+    """Nothing, unless every item was found."""
     return np.unique(np.concatenate(matches)) if all(map(len, matches)) else range(0)
 
 
-def _is_label(item: Any, labels: np.ndarray, size: int) -> bool:
+def _is_label(item: Label, labels: np.ndarray, size: int) -> bool:
     """Among times and text, a whole number is a position, unless it can only be a label."""
     if labels.dtype.kind in "biuf" or not str(item).lstrip("-").isdigit():
         return True
@@ -191,13 +218,13 @@ def _is_label(item: Any, labels: np.ndarray, size: int) -> bool:
     return str(item) in labels
 
 
-def _equal_to(labels: np.ndarray, item: Any) -> np.ndarray:
+def _equal_to(labels: np.ndarray, item: Label) -> np.ndarray:
     if labels.dtype.kind in "iuf" or _are_dates(labels):
         return _between(labels, item, item)
     return np.flatnonzero(labels.astype(str) == str(item))
 
 
-def _between(labels: np.ndarray, first: Any, last: Any) -> np.ndarray:
+def _between(labels: np.ndarray, first: Label | None, last: Label | None) -> np.ndarray:
     """Both ends are included, as in xarray."""
     keep = np.ones(len(labels), bool)
     if labels.dtype.kind in "iuf":

@@ -6,15 +6,18 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npc_dask.sources.base import Coord, Reader, Source
 from npc_dask.sources.files.access import Lazy
-from npc_dask.sources.views.parts import Wrapper
+from npc_dask.sources.views.parts import View, arrange
 from npc_dask.support.boxes import Box, chunk_starts, longest_chunk, shape_of
 from npc_dask.support.labels import label_texts, plain_labels
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _LARGEST_UNIT = 2**25
 """Bytes that are read at once, so that no chunk is decoded twice."""
@@ -26,8 +29,8 @@ def stack(source: Source, labels: dict[str, np.ndarray]) -> Source:
     name, sizes = ", ".join(dims), source.shape[:count]
     shape = (math.prod(sizes), *source.shape[count:])
     coords = {}
-    own = {dim: replace(source.coords.get(dim, Coord((), None)), dims=(dim,)) for dim in dims}
-    own = {dim: replace(coord, values=labels[dim]) for dim, coord in own.items()}
+    attrs = {key: coord.attrs for key, coord in source.coords.items()}
+    own = {dim: Coord((dim,), labels[dim], attrs.get(dim, {})) for dim in dims}
     for key, coord in {**source.coords, **own}.items():
         if set(coord.dims) <= set(dims):
             spread = Lazy(partial(_spread, coord, dims, sizes))
@@ -36,44 +39,53 @@ def stack(source: Source, labels: dict[str, np.ndarray]) -> Source:
             coords[key] = coord
     coords[name] = Coord((name,), Lazy(partial(_combined, [*labels.values()])))
     stacked = replace(source, dims=(name, *source.dims[count:]), shape=shape, coords=coords)
-    if isinstance(source.data, Reader):
-        reader = _Stacked(source.data, count, source)
-        return replace(stacked, data=reader, chunks=reader.chunks)
-    import dask.array as da
-
-    # With these chunks, reshaping moves no values between them.
-    array = source.data
-    steps = _steps([longest_chunk(chunk) for chunk in array.chunks], source, count)
-    array = da.reshape(array.rechunk(dict(enumerate(steps))), shape)
-    return replace(stacked, data=array, chunks=array.chunks)
+    view = _Stacked(source, count)
+    return view.shown_in(replace(stacked, chunks=view.chunks))
 
 
-class _Stacked(Wrapper):
-    def __init__(self, inner: Reader, count: int, source: Source) -> None:
-        super().__init__(inner)
+def transposed(source: Source) -> Source:
+    """Features × samples, from samples × any dimensions of features."""
+    samples, *features = source.dims
+    turned = arrange(replace(source, coords={}), [*features, samples])
+    if len(features) == 1:
+        return turned
+    return stack(turned, {dim: np.arange(source.sizes[dim]) for dim in features})
+
+
+class _Stacked(View):
+    def __init__(self, source: Source, count: int) -> None:
+        super().__init__(source.data)
         self.sizes, self.dtype = source.shape[:count], source.dtype
         self.workspace += 1
         self.chunks: tuple[int | Sequence[int], ...] | None = None
         if source.chunks is None:
             return
         units = [min(longest_chunk(c), n) for c, n in zip(source.chunks, source.shape, strict=True)]
-        steps = _steps(units, source, count)
-        axis = next((axis for axis, step in enumerate(steps) if step > 1), count - 1)
+        self.steps = _steps(units, source, count)
+        axis = next((axis for axis, step in enumerate(self.steps) if step > 1), count - 1)
         edges = [*chunk_starts(source.chunks[axis], self.sizes[axis]), self.sizes[axis]]
         lengths = (np.diff(edges) * math.prod(self.sizes[axis + 1 :])).tolist()
         self.chunks = (lengths * math.prod(self.sizes[:axis]), *source.chunks[count:])
         shared = math.prod(units[:axis])
         self.overread *= shared
-        self.workspace += inner.workspace * (shared - 1)
+        self.workspace += self.inner.workspace * (shared - 1)
 
     def read(self, box: Box) -> np.ndarray:
+        boxes = list(_boxes(box[0].start, box[0].stop, self.sizes))
+        if len(boxes) == 1:  # most often a view, in the order in which the values lie
+            return self.inner.read((*boxes[0], *box[1:])).reshape(shape_of(box))
         values, start = np.empty(shape_of(box), self.dtype), 0
-        for rows in _boxes(box[0].start, box[0].stop, self.sizes):
+        for rows in boxes:
             piece = self.inner.read((*rows, *box[1:]))
             stop = start + math.prod(shape_of(rows))
             values[start:stop].reshape(piece.shape)[...] = piece
             start = stop
         return values
+
+    def of_dask(self, array: da.Array) -> da.Array:
+        # With these chunks, reshaping moves no values between them.
+        shape = (math.prod(self.sizes), *array.shape[len(self.sizes) :])
+        return array.rechunk(dict(enumerate(self.steps))).reshape(shape)
 
     def touches(self, box: Box) -> Iterable[tuple[Reader, Box]]:
         whole = _boxes(box[0].start, box[0].stop, self.sizes)
@@ -114,7 +126,5 @@ def _spread(coord: Coord, dims: tuple[str, ...], sizes: tuple[int, ...]) -> np.n
 
 
 def _combined(labels: list[np.ndarray]) -> np.ndarray:
-    def joined(outer: Any, inner: Any) -> list[str]:
-        return [f"{first}_{second}" for first in outer for second in inner]
-
-    return np.array(reduce(joined, (label_texts(plain_labels(one)) for one in labels)))
+    texts = (np.array(label_texts(plain_labels(one))) for one in labels)
+    return reduce(lambda outer, inner: np.strings.add(outer[:, None] + "_", inner).ravel(), texts)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.records.spectrum import Spectrum
-from npc_dask.stats.eigen import leverage
-from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test
+from npc_dask.records.spectrum import FEW_PAIRS, Spectrum
+from npc_dask.stats.paper.skewness import MIN_SAMPLES, Test, triples
+from npc_dask.support.eigen import leverage
 
 # Lengths this close are equal: as a share of their own size, which covers samples normalised
 # in float32, and as a share of the largest eigenvalue, which covers the eigensolver's error.
 SAME_LENGTH, SOLVER_ERROR = 1e-6, 1e-14
+# The triples test takes n² steps: of more samples than the first, it gets as many as the second.
+ALL_TRIPLES, SOME_TRIPLES = 20_000, 1500
 
 
 def check_alpha(alpha: object) -> None:
@@ -41,9 +43,11 @@ class Search:
         removed: np.ndarray | None = None,
     ) -> None:
         self.last = spectrum.last_k if bound is None else min(bound, spectrum.last_k)
+        self.most_triples = ALL_TRIPLES
+        """Of more samples, the triples test takes a draw."""
         self._test, self._known = test, list(known)
         self._lengths = enumerate(spectrum.residual_series())
-        self._error = SOLVER_ERROR * spectrum.values.max()
+        self._error = SOLVER_ERROR * spectrum.leading(FEW_PAIRS)[0].max()
         # Regression takes more of some samples' noise than of others', and all of a few.
         self._left = None if removed is None else 1 - leverage(removed)
 
@@ -74,7 +78,10 @@ class Search:
         # Every test is blind to scale, so it would find skew in rounding error.
         if np.ptp(lengths) <= SAME_LENGTH * lengths.max() + self._error:
             return 1.0
-        return self._test(_merge_ties(lengths, self._error))
+        if self._test is triples and len(lengths) > self.most_triples:
+            lengths = np.random.default_rng(0).choice(lengths, SOME_TRIPLES, replace=False)
+        is_sortable = len(lengths) <= ALL_TRIPLES
+        return self._test(_merge_ties(lengths, self._error) if is_sortable else lengths.copy())
 
 
 def _merge_ties(lengths: np.ndarray, error: float) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 import importlib
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from npc_dask.errors import quietly
 
 try:
     compiled: Any = importlib.import_module("npc_dask.stats.paper._triples")
@@ -44,8 +45,7 @@ def normality(values: np.ndarray) -> float:
     """The Shapiro–Wilk test, which also rejects left skew and heavy tails."""
     from scipy.stats import shapiro
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*N > 5000")
+    with quietly(".*N > 5000"):
         return float(shapiro((values - values.mean()) / np.ptp(values)).pvalue)
 
 

@@ -1,131 +1,183 @@
 """Where the noise ends in a whitened spectrum, judged from the eigenvalues below each candidate."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-# Thresholds in Tracy–Widom units. They exceed that law's quantiles because the candidate is left
-# out of the moments: simulated noise passes the first in 0.2% of runs, the second in about 10%.
-SIGNIFICANT = 3.7
-PLAUSIBLE = 1.0
-# An eigenvalue that passes this one is not counted, but widens the range.
-POSSIBLE = 2.2
-# A clear component lies this far above the edge, and this far above the next eigenvalue.
-CLEAR, CLEAR_GAP = 10.0, 8.0
-# Unequal or correlated features skew the noise spectrum. Skew beyond this is put down to signal.
-MAX_EXTRA_SKEW = 0.5
-# A strong component lies this many times as far from the noise's mean as the edge does.
-STRONG = 2.0
-MIN_NOISE_VALUES = 3
+from npc_dask.records.covariance import Rest
+from npc_dask.stats.robust import constants as c
+
+# Leading eigenpairs alone cannot uncover more equal components than this.
+WITHIN_REACH = 300
 
 
 @dataclass(frozen=True)
 class Edge:
-    count: int = 0
-    """The eigenvalues that stand above the noise."""
-    possible: int = 0
-    """Those that would at a laxer level."""
-    clear: int = 0
-    """The eigenvalues above the last wide gap."""
-    strong: int = 0
-    """Those that are clear, or so far above the noise that they need no gap."""
-    position: float = 1.0
+    position: float
     """The largest eigenvalue expected of the noise."""
-    spread: float = 0.0
-    """The standard deviation of the noise eigenvalues over their mean."""
-    least_spread: float = 1.0
-    """What `spread` would be if all features were alike and independent."""
-    extra_skew: float = 0.0
-    """Their skew beyond that of any Marchenko–Pastur law of this spread."""
-    ends_in_noise: bool = True
+    count: int = 0
+    low: int = 0
+    high: int = 0
+    clear: int = 0
+    """The eigenvalues above the last wide eigengap."""
+    strong: int = 0
+    """Those that are clear, or so far above the noise that they need no eigengap."""
+    is_falling: bool = False
+    """Whether the eigenvalues beyond the count go on falling, and are no floor of noise."""
+    is_settled: bool = True
     """False if only leading eigenvalues were given, and components may follow them."""
 
 
-class Rest(NamedTuple):
-    """The eigenvalues after the leading ones: their number, and sums of powers about `center`."""
+@dataclass(frozen=True)
+class EdgeTest:
+    """Tests each eigenvalue against a shifted Marchenko–Pastur law, fitted to those below it."""
 
-    size: int
-    center: float
-    sums: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    n_samples: int
+    """Less the directions that were regressed out."""
+    n_features: int
+    fitted: float = 0.0
+    """How many parameters of the noise were fitted."""
+    floor: float = 0.0
+    """The largest eigenvalue that a single feature could make."""
+    reach: float = np.inf
+    """The most eigenpairs that could be had."""
+
+    @property
+    def dimension(self) -> int:
+        return max(self.n_samples + 1, self.n_features)
+
+    def __call__(self, values: np.ndarray, rest: Rest | None = None) -> Edge:
+        if len(values) <= c.MIN_NOISE_VALUES:
+            return Edge(float(values.max(initial=0)) or 1.0, is_settled=rest is None)
+        size, mean, deviation, third = (moment[1:] for moment in tail_moments(values, rest))
+        top, below = values[:-1], values[1:]
+        unfitted = size * (size + 1) / 2 - 1 - self.fitted
+        freedom = np.maximum(unfitted, 2)
+        narrowest = np.sqrt(size / self.dimension * freedom / (freedom + self.fitted))
+        spread = np.maximum(deviation, narrowest)
+        skew = third / spread**3 - spread
+        extra_skew = np.clip(skew, 0, c.MAX_EXTRA_SKEW)
+        edge = 2 + spread + extra_skew
+        unit = (edge - 1) ** (4 / 3) / size ** (2 / 3)
+        cautious = np.maximum(deviation * np.exp(c.CAUTION / freedom), narrowest)
+        height = (top / mean - 1) / cautious
+
+        is_excess = self.is_excess(size, deviation)
+        testable = (size >= c.MIN_NOISE_VALUES) & (unfitted >= 2) & (top > self.floor)
+        testable &= self._may_end_signal(top, below, size, mean, deviation, is_excess)
+        # Three moments place the edge of a long-tailed spectrum a little too low.
+        margin = np.where(testable, (height - edge - extra_skew / 2) / unit, -np.inf)
+        count = _last(margin > c.SIGNIFICANT)
+        plausible = testable & (height > edge + c.PLAUSIBLE * unit)
+        faint = values[:-2] / mean[1:] - 1 < c.FAINT * (edge * cautious)[1:]
+        while 0 < count < len(top) and plausible[count] and faint[count - 1]:
+            count += 1
+
+        excess = ((top / mean - 1) / spread - edge) / unit
+        eigengap = excess - np.append(excess[1:], excess[-1] if rest else -np.inf)
+        clear = _last(testable & (excess > c.CLEAR) & (eigengap > c.CLEAR_EIGENGAP))
+        k = max(count - 1, 0)
+        position = max(float(mean[k] * (1 + edge[k] * spread[k])), self.floor)
+        distance = (values[:count] - mean[k]) / (position - mean[k])
+        strong = np.count_nonzero(distance > max(c.STRONG, 1 + c.CLEAR * unit[k] / edge[k]))
+        high = max(count, _last(margin > c.POSSIBLE))
+
+        is_wide = is_excess[k] and deviation[k] > c.FALLING_SPREAD and skew[k] > c.FALLING_SKEW
+        is_falling = (is_wide or skew[k] > c.MAX_EXTRA_SKEW) and self._falls(values, count)
+        # Many equal components among the rest would widen it, or end it short of its edge.
+        k_next = min(high, len(top) - 1)
+        is_masked = spread[-1] > c.EXCESS_SPREAD or height[k_next] < 0.75 * edge[k_next]
+        is_masked &= size[-1] / (1 + spread[-1] ** 2) < self.reach
+        is_masked |= skew[-1] > 2 * c.MAX_EXTRA_SKEW
+        is_unfinished = (is_masked and values[-1] > self.floor) or high + 4 >= len(values)
+        return Edge(
+            position=position,
+            count=count,
+            low=min(_last(margin > c.FIRM), int(np.count_nonzero(distance > c.REPLICABLE))),
+            high=high,
+            clear=clear,
+            strong=max(clear, int(strong)),
+            is_falling=bool(is_falling),
+            is_settled=rest is None or not is_unfinished,
+        )
+
+    def is_excess(self, size: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        """Whether a tail is wider than equal, independent features would make it."""
+        return deviation > c.EXCESS_SPREAD * np.sqrt(size / self.dimension)
+
+    def needed(self, values: np.ndarray, rest: Rest | None, *, is_falling: bool = False) -> int:
+        edge = self(values, rest)
+        is_falling |= edge.is_falling
+        if not edge.is_settled or (is_falling and rest is not None and self.reach == np.inf):
+            return 2 * len(values)
+        return self.without_floor(edge, values, rest).high if is_falling else edge.high
+
+    def without_floor(self, edge: Edge, values: np.ndarray, rest: Rest | None) -> Edge:
+        """Where no noise shows, count at least those eigenvalues that help to rebuild the data."""
+        if rest is None:
+            threshold = screenot(values, len(values) / self.dimension)
+        else:  # Gavish and Donoho's highest threshold, with the mean for the smaller median
+            threshold = 2.86**2 * tail_moments(values, rest)[1][-1]
+        threshold = max(threshold, self.floor)
+        count = int(np.count_nonzero(values > threshold))
+        high = max(edge.high, edge.count + 1, int(np.count_nonzero(values > threshold / c.LEEWAY)))
+        edge = replace(edge, low=min(edge.low, count), high=min(high, len(values)))
+        return replace(edge, position=threshold, count=count) if count > edge.count else edge
+
+    def _may_end_signal(
+        self,
+        top: np.ndarray,
+        below: np.ndarray,
+        size: np.ndarray,
+        mean: np.ndarray,
+        deviation: np.ndarray,
+        is_excess: np.ndarray,
+    ) -> np.ndarray:
+        """Any wide spectrum has steps near its end, so there more is asked of a candidate."""
+        upper = (deviation < c.WIDE_SPREAD) | (top > c.UPPER_STEP * below)
+        lower = top > c.LOWER_STEP * below
+        if self.n_features > self.n_samples:
+            is_apart = ~is_excess | (top - below > mean * deviation / 2)
+            lower |= (deviation < c.NARROW_SPREAD) & is_apart
+        else:  # The eigenvalues follow the features' variances, which have steps of their own.
+            lower &= deviation < c.WIDE_SPREAD
+            lower &= (size >= c.FALLING_VALUES) | (top > c.LOWER_STEP**2 * below)
+        return np.where(2 * size > size[0], upper, lower)
+
+    def _falls(self, values: np.ndarray, count: int) -> bool:
+        """Noise is dense at its edge, however wide it is, and a component stands a step above."""
+        following = values[count : count + c.FALLING_VALUES + 1]
+        fall = following[0] / following[-1]
+        is_steep = fall > ((count + len(following)) / (count + 1)) ** c.FALLING_POWER
+        has_step = count > 0 and values[count - 1] > max(c.UPPER_STEP, fall**2) * following[0]
+        return bool(is_steep and not has_step and following[0] > self.floor)
 
 
-def find_edge(values: np.ndarray, dimension: int, fitted: float, rest: Rest | None = None) -> Edge:
-    """Test each eigenvalue, largest first, against a noise spectrum fitted to those below it.
-
-    The noise spectrum is Marchenko–Pastur's, shifted to match three moments, and no narrower
-    than `dimension` independent features allow. `fitted` noise parameters were spent on it.
-    """
-    if len(values) <= MIN_NOISE_VALUES:
-        return Edge(position=float(values.max(initial=1.0)))
+def tail_moments(values: np.ndarray, rest: Rest | None) -> tuple[np.ndarray, ...]:
+    """Of the eigenvalues from each one on: number, mean, and deviation and third moment over it."""
     rest = rest or Rest(0, values[-1])
-    top, size = values[:-1], np.arange(len(values) - 1, 0, -1.0) + rest.size
-    mean, measured, third = _tail_moments(values, rest)
-    entries = size * (size + 1) / 2
-    freedom = np.maximum(entries - 1 - fitted, 2)
-    narrowest = mean * np.sqrt(size / dimension * freedom / (freedom + fitted))
-    width = np.maximum(measured, narrowest)
-    ideal_skew = width / mean
-    skew = third / width**3 - ideal_skew
-    extra_skew = np.clip(skew, 0, MAX_EXTRA_SKEW)
-    edge = 2 + ideal_skew + extra_skew
-    unit = (edge - 1) ** (4 / 3) / size ** (2 / 3)
-
-    # A width read from few values may be too small: allow for that as Student's t does.
-    cautious = np.maximum(measured * np.exp(6 / freedom), narrowest)
-    height = (top - mean) / cautious
-    testable = (size >= MIN_NOISE_VALUES) & (entries - 1 - fitted >= 2)
-    testable &= _could_be_noise(values, measured / mean, rest.size)
-    # Three moments place the edge of a long-tailed spectrum a little too low.
-    margin = np.where(testable, (height - edge - extra_skew / 2) / unit, -np.inf)
-    count = _last(margin > SIGNIFICANT)
-    # Where one component barely clears the edge, the next is likely to be as faint.
-    plausible = testable & (height > edge + PLAUSIBLE * unit)
-    faint = values[:-2] - mean[1:] < 1.5 * (edge * cautious)[1:]
-    while 0 < count < len(top) and plausible[count] and faint[count - 1]:
-        count += 1
-
-    excess = ((top - mean) / width - edge) / unit
-    gap = excess - np.append(excess[1:], excess[-1] if rest.size else -np.inf)
-    clear = _last(testable & (excess > CLEAR) & (gap > CLEAR_GAP))
-    below = max(count - 1, 0)
-    reach = edge[below] * width[below]
-    far = max(STRONG * reach, reach + CLEAR * unit[below] * width[below])
-    strong = int(np.count_nonzero(values[:count] - mean[below] > far))
-    # Many equal components among the rest would skew or widen it, or end it short of its edge.
-    is_plain = skew[-1] < 2 * MAX_EXTRA_SKEW and height[-1] > 0.75 * edge[-1]
-    is_plain &= ideal_skew[-1] < 1.25
-    possible = max(count, _last(margin > POSSIBLE))
-    return Edge(
-        count=count,
-        possible=possible,
-        clear=clear,
-        strong=max(clear, strong),
-        position=float(mean[below] + reach),
-        spread=float(measured[below] / mean[below]),
-        least_spread=float(np.sqrt(size[below] / dimension)),
-        extra_skew=float(skew[below]),
-        ends_in_noise=not rest.size or bool(is_plain and possible + 4 < len(values)),
-    )
-
-
-def _tail_moments(values: np.ndarray, rest: Rest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean, standard deviation and third central moment of values[k:], for k = 1, 2, …"""
-    rising = values[:0:-1] - rest.center
-    size = np.arange(1, len(values)) + rest.size
+    rising = values[::-1] / rest.center - 1
+    size = np.arange(1.0, len(values) + 1) + rest.size
     first, second, third = (
         ((np.cumsum(rising**power) + total) / size)[::-1]
         for power, total in enumerate(rest.sums, 1)
     )
     deviation = np.sqrt(np.maximum(second - first**2, 0))
-    return first + rest.center, deviation, third - 3 * first * second + 2 * first**3
+    central, mean = third - 3 * first * second + 2 * first**3, 1 + first
+    return size[::-1], mean * rest.center, deviation / mean, central / mean**3
 
 
-def _could_be_noise(values: np.ndarray, spread: np.ndarray, unseen: int) -> np.ndarray:
-    """In a spectrum that falls steeply all the way, only a step can mark the end of the signal."""
-    step = values[:-1] / values[1:]
-    upper_half = np.arange(len(step)) < (len(step) + unseen) / 2
-    return np.where(upper_half, (spread < 1.1) | (step > 1.5), (spread < 0.5) | (step > 4))
+def screenot(values: np.ndarray, ratio: float) -> float:
+    """The threshold of Donoho, Gavish & Romanov (2023), for a matrix with sides in this ratio."""
+    noise, k = np.sqrt(values / values[0]), int(c.SCREENOT_BOUND * (len(values) - 1))
+    rise = (1 - (np.arange(k) / max(k, 1)) ** (2 / 3)) / (2 ** (2 / 3) - 1)
+    noise[:k] = noise[k] + rise * (noise[k] - noise[2 * k])
+    y = noise[0] * (1 + np.geomspace(1e-3, 3, 200))
+    distances = y[:, None] ** 2 - noise**2
+    phi = y * (1 / distances).mean(axis=1)
+    slope = -((y[:, None] ** 2 + noise**2) / distances**2).mean(axis=1)
+    other = (ratio * slope - (1 - ratio) / y**2) / (ratio * phi + (1 - ratio) / y)
+    return float(np.interp(-4, y * (slope / phi + other), y) ** 2 * values[0])
 
 
 def _last(passed: np.ndarray) -> int:

@@ -1,179 +1,186 @@
 """The robust estimator: make the noise white, then count the eigenvalues that stand above it.
 
-The noise can only be measured beside the components, and the components only be counted above
-the noise, so the two are found in turns. docs/accuracy.md has the reasoning.
+Here the samples are chosen, and a settled fit gets its range. docs/model.md has the equations.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from npc_dask.records.spectrum import Evidence
-from npc_dask.records.tridiagonal import LARGE
-from npc_dask.stats.eigen import leverage
+from npc_dask.records.covariance import Covariance, View
+from npc_dask.records.dense_covariance import DenseCovariance
+from npc_dask.records.fitted_model import FittedModel
+from npc_dask.records.timeline import Timeline
 from npc_dask.stats.rank import lost_to
-from npc_dask.stats.robust.edge import MIN_NOISE_VALUES, Edge, find_edge
-from npc_dask.stats.robust.noise import MAX_LAG, Noise, refit
-from npc_dask.stats.robust.screen import Screened, find_repeats, screen
-from npc_dask.stats.robust.whitened import Counted, Whitened
-
-# With this many samples, each weighs so little in a component that a few turns are enough.
-MANY_SAMPLES = 1500
+from npc_dask.stats.robust import constants as c
+from npc_dask.stats.robust.edge import tail_moments
+from npc_dask.stats.robust.screen import Screening, screen
+from npc_dask.stats.robust.turns import Turn, edge_test_for, judged, next_turn, plain_view, settle
+from npc_dask.support.eigen import lag_one, leverage
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RobustFit:
-    """The robust count, and what was learnt about the noise on the way."""
+def fit_model(
+    covariance: Covariance, timeline: Timeline | None = None, *, filtered: bool = False
+) -> FittedModel:
+    """Without a timeline, the samples are one series in the order given."""
+    n = covariance.n_samples
+    series = np.zeros(n, int) if timeline is None else timeline.series
+    if filtered or lost_to(covariance).shape[1] > c.MOSTLY_REMOVED * n:
+        # Where few directions are left, no sample has noise of its own to measure.
+        turn = next_turn(covariance, plain_view(covariance))
+        return _model(covariance, turn, Screening())
+    if not isinstance(covariance, DenseCovariance):
+        return _model(covariance, settle(covariance, plain_view(covariance), series), Screening())
 
-    edge: Edge = field(default_factory=Edge)
-    """In the whitened spectrum."""
-    strengths: np.ndarray = field(default_factory=lambda: np.empty(0))
-    """Each component's whitened eigenvalue over the largest that the noise would give."""
-    noise: np.ndarray
-    """Each sample's noise variance over the median; NaN for a sample that was set aside."""
-    ceiling: float = np.nan
-    """The edge in the data's own units, for a sample of average noise."""
-    lingering: float = 0.0
-    """The correlation of neighbouring samples' noise, or 0 if none was found."""
-    rests_on_order: bool = False
-    """Whether the samples in another order might give another count."""
-    original: np.ndarray
-    """For each sample, the first one that it repeats or nearly repeats, else itself."""
-    n_lone_features: int = 0
-    """Features that would each be a component on their own, and were not counted."""
-    recounts: tuple[int, ...] = ()
-    """The counts in subsets of the samples. Empty where they would tell nothing."""
-
-    @property
-    def count(self) -> int:
-        return len(self.strengths)
+    order = np.arange(n) if timeline is None else timeline.order()
+    screening = screen(covariance)
+    model = _fit_screened(covariance, order, series, screening)
+    if (confirmed := screening.confirmed(covariance, model)) != screening.duplicates:
+        screening = screen(covariance, confirmed)
+        model = _fit_screened(covariance, order, series, screening)
+    apart = order[~np.isin(order, [*screening.reasons, *screening.grouped])]
+    if not screening.grouped or len(apart) <= c.FEW_SAMPLES:
+        return model
+    turn = settle(covariance, plain_view(covariance, apart), series)
+    return replace(model, among_groups=_model(covariance, turn, screening).count)
 
 
-def robust_fit(
-    evidence: Evidence, *, filtered: bool = False, ordered: bool = True, recount: bool = True
-) -> RobustFit:
-    """Count the components that stand above the noise. Unless `ordered`, no noise lingers."""
-    n = evidence.n_samples
-    if filtered or lost_to(evidence).shape[1] > 0.6 * n:
-        return _even_fit(evidence)
-    original, levels = find_repeats(evidence.matrix), np.full(n, np.nan)
-    start = screen(evidence, original, ordered=ordered)
-    if start is None:
-        return RobustFit(noise=levels, original=original)
-    data, noise, n_lone_features = start
-    best = _settle(data, noise, most_lags=MAX_LAG if ordered else 0)
-    if best.noise.order and best.rests_on_order and best.found.edge.count:
-        # Slow directions can be components, or plain noise that lingers long: the simpler story.
-        slow = _settle(data, noise, most_lags=1, noise_first=True)
-        if slow.noise.order and slow.misfit < 1.1 * best.misfit:
-            best = slow._replace(rests_on_order=True)
-    found, data, noise, rests_on_order = best
-    levels[data.rows] = noise.levels / np.median(noise.levels)
-    edge = found.edge
-    strengths = found.values[: edge.count] / edge.position
-    if noise.cut_short:  # What the model could not follow would pass for faint components.
-        strengths = strengths[: max(edge.clear, int(np.count_nonzero(strengths > 1.5)))]
-    return RobustFit(
-        edge=edge,
-        strengths=strengths,
-        noise=levels,
-        ceiling=edge.position * float(noise.levels.mean()),
-        lingering=noise.lingering,
-        rests_on_order=rests_on_order,
-        original=original,
-        n_lone_features=n_lone_features,
-        recounts=data.whitened(noise).recounts(found) if recount and found.may_move else (),
+def _fit_screened(
+    covariance: DenseCovariance, order: np.ndarray, series: np.ndarray, screening: Screening
+) -> FittedModel:
+    view = plain_view(covariance, order[~np.isin(order, list(screening.reasons))])
+    turn = settle(covariance, view, series)
+    model = _model(covariance, turn, screening)
+    if not model.may_be_slow_noise:
+        return model
+    # Each sample as a series of its own: the count that any other order would give.
+    unordered = _model(covariance, settle(covariance, view, np.arange(len(series))), screening)
+    high = max(model.high, unordered.count)
+    # Slow noise that was once taken for components stays hidden from the fit, so try another start.
+    if _is_clean(other := settle(covariance, view, series, hides_first=False)):
+        model = _model(covariance, other, screening)
+    high = max(model.high, min(high, len(model.values)))
+    return replace(model, high=high, may_be_slow_noise=True)
+
+
+def _model(covariance: Covariance, turn: Turn, screening: Screening) -> FittedModel:
+    if turn.is_shallow:
+        turn = next_turn(covariance, turn.view, turn)
+    count, low, high = turn.edge.count, turn.edge.low, turn.edge.high
+    if slow := _single_frequencies(turn):
+        low = max(min(low, count - slow), 0)
+    if turn.view.whitening.order > 1:  # Many lags only approximate a long memory.
+        low = min(low, int(np.count_nonzero(turn.pairs.values > c.STRONG * turn.edge.position)))
+    if covariance.n_varying < covariance.n_samples and not np.ndim(turn.features.noise_shares):
+        turn = _above_one_feature(turn)
+    is_falling = turn.edge.is_falling
+    # An autoregression of many lags can take any share of a smooth signal for noise.
+    is_arbitrary = slow and turn.view.whitening.order > 1 and turn.steps[-1] < c.WIDE_STEP
+    if is_falling or is_arbitrary:
+        turn = _without_floor(covariance, turn)
+    view, pairs, _, edge, _ = turn
+    # Many marginal components mean more just below the edge.
+    high = max(high, edge.high, count + min(count - low, count // 5))
+    if covariance.n_varying < covariance.n_samples:
+        high = max(high, _in_short_tail(turn))
+    if pairs.stopped_early:
+        near = int(np.count_nonzero(pairs.values > edge.position / c.LEEWAY))
+        high = max(high, edge.count + 1, near)
+    values, n = pairs.values, covariance.n_samples
+    absent = np.flatnonzero(np.bincount(view.rows, minlength=n) == 0)
+    unscreened = ", or a duplicate or relative" * (not isinstance(covariance, DenseCovariance))
+    outliers = dict.fromkeys(absent.tolist(), f"far noisier than others{unscreened}")
+    alone = c.OUTLYING_FEATURE * (1 + np.sqrt(covariance.n_varying / n))
+    return FittedModel(
+        view=view,
+        values=values,
+        vectors=pairs.vectors,
+        edge=edge.position,
+        noise_mean=float(tail_moments(values, pairs.rest)[1][edge.count]) if len(values) else 0.0,
+        count=edge.count,
+        low=min(low, edge.low, edge.count),
+        high=max(edge.count, min(high, len(values))),
+        strong=edge.strong,
+        has_noise_floor=not is_falling,
+        may_be_slow_noise=bool(slow),
+        stopped_early=pairs.stopped_early,
+        set_aside=dict(sorted((outliers | screening.reasons).items())),
+        duplicates=screening.duplicates,
+        n_outlying_features=int(np.count_nonzero(view.weights**2 < 1 / alone)),
     )
 
 
-def _even_fit(evidence: Evidence) -> RobustFit:
-    """Where few directions are left, no sample has noise of its own to measure."""
-    n, spectrum = evidence.n_samples, evidence.spectrum
-    white = Whitened(evidence.matrix, lost_to(evidence), spectrum.rank, evidence.n_varying, 0)
-    found = white.count(spectrum.leading(_first_guess(evidence))[1])
-    return RobustFit(
-        edge=found.edge,
-        strengths=found.values[: found.edge.count] / found.edge.position,
-        noise=np.ones(n),
-        ceiling=found.edge.position,
-        original=np.arange(n),
-        recounts=white.recounts(found) if found.may_move else (),
-    )
+def _without_floor(covariance: Covariance, turn: Turn) -> Turn:
+    """With no floor to measure it on, autocorrelation may be signal: count without it as well."""
+    other = turn
+    if turn.view.whitening.order:
+        view = View.unweighted(turn.view.rows, turn.view.removed)
+        view = replace(view, weights=turn.view.weights)
+        needed = partial(edge_test_for(covariance, view).needed, is_falling=True)
+        pairs = covariance.decompose(view, np.empty((len(view.rows), 0)), needed)
+        other = judged(covariance, view, pairs, 0.0, turn.features)
+    start = replace(turn.edge, strong=other.edge.strong)
+    edge = other.test.without_floor(start, other.pairs.values, other.pairs.rest)
+    if edge.count > turn.edge.count:
+        return other._replace(edge=replace(edge, strong=min(edge.strong, edge.count)))
+    return turn._replace(edge=replace(edge, strong=turn.edge.strong))
 
 
-def _first_guess(evidence: Evidence) -> int:
-    dimension = max(evidence.n_samples, evidence.n_varying)
-    values = evidence.spectrum.values / evidence.spectrum.values[0]  # cubes must not overflow
-    return min(find_edge(values, dimension, 0).count, evidence.n_samples // 8)
+def _single_frequencies(turn: Turn) -> int:
+    """How many components one frequency carries alone, if the noise is slow enough to do that."""
+    vectors, count = turn.pairs.vectors, turn.edge.count
+    following = lag_one(vectors[:, count : count + 4])
+    is_slow = following.sum() > 3 * np.sqrt(len(following) / len(vectors))
+    is_slow |= turn.view.whitening.order > 0
+    if not count or not (is_slow or count > turn.edge.clear or turn.fades):
+        return 0
+    from scipy.fft import dct
+
+    def waves(basis: np.ndarray) -> int:
+        by_frequency = leverage(dct(basis, axis=0, norm="ortho"))
+        is_carried = by_frequency.max() >= (c.CARRIED if is_slow else c.PURE_WAVE)
+        return int(np.count_nonzero(by_frequency > c.PARTLY_CARRIED)) if is_carried else 0
+
+    white, whitening = vectors[:, :count], turn.view.whitening
+    if not whitening.order:
+        return waves(white)
+    # The filter shifts a wave, which then spreads over several cosines.
+    return waves(white) or waves(np.linalg.qr(whitening.restore(white.copy()))[0])
 
 
-class _Settled(NamedTuple):
-    found: Counted
-    data: Screened
-    noise: Noise
-    rests_on_order: bool
+def _above_one_feature(turn: Turn) -> Turn:
+    """Scaled features have no candidates, yet their noise may differ: each could make a component.
 
-    @property
-    def misfit(self) -> float:
-        return self.found.edge.spread / self.found.edge.least_spread
-
-
-def _settle(data: Screened, noise: Noise, *, most_lags: int, noise_first: bool = False) -> _Settled:
-    """Count and refit the noise in turns. With `noise_first`, slow directions start as noise."""
-    many = len(data.rows) >= MANY_SAMPLES
-    turns, previous = 3 + noise_first if many else 10, None
-    blind = None  # The last count before the noise was taken to linger.
-    guess = data.evidence.spectrum.leading(_first_guess(data.evidence))[1][data.rows]
-    for turn in range(turns):
-        white = data.whitened(noise)
-        found = white.count(noise.whiten(guess.copy()))
-        edge, n = found.edge, len(data.rows)
-        if turn == turns - 1 or len(found.values) <= MIN_NOISE_VALUES:
-            break
-        guess = noise.restore(found.vectors[:, : edge.possible].copy())
-        # A sample that carries much of a component by itself may be showing its noise.
-        alone = leverage(found.vectors[:, : edge.count]) > max(0.4, 4 * (edge.count + 1) / n)
-        if turn == 0 and n < LARGE:
-            noise = _level_out(noise, white, found)
-        elif turn < turns // 2 and alone.any():
-            data, noise, previous = data.only(~alone), Noise.independent(noise.levels[~alone]), None
-            guess = guess[~alone]
-        else:
-            # What stands far above the noise is hidden from the fit, with or without a gap below
-            # it. Doubtful components stay in view, or the fit would open such a gap.
-            strong = found.vectors[:, : edge.strong]
-            if noise_first and noise.order == 0:
-                strong = strong[:, np.einsum("ij,ij->j", strong[1:], strong[:-1]) < 0.6]
-            hidden = noise.restore(np.hstack([strong, white.lost]))
-            level, spread = found.noise_after(edge.strong)
-            before = noise.scaled(level * (white.rank - edge.strong) / (n - hidden.shape[1]))
-            steps = 3 if many and edge.strong > n / 20 else 10
-            refitted = refit(before, data, hidden, spread=spread, steps=steps, most_lags=most_lags)
-            if refitted.order and blind is None:
-                blind = found
-            is_steady = edge.count == previous or (n >= LARGE and found.has_wide_gap)
-            if before.distance(refitted) < spread * (0.5 if is_steady else 0.1):
-                break
-            noise, previous = refitted, edge.count
-        del white
-    is_firm = blind is None or (blind.has_wide_gap and blind.edge.count == edge.count)
-    return _Settled(found, data, noise, not is_firm)
-
-
-def _level_out(noise: Noise, white: Whitened, found: Counted) -> Noise:
-    """Correct the first levels from the low end of the spectrum, which is noise at any count.
-
-    They are too high for samples that weigh much in the components, and with many components
-    that can hide the gap below them.
+    Its eigenvalue would be about the mean of all. That is the floor, where the noise does differ.
     """
-    values, squares = found.values[found.edge.clear :], found.vectors[:, found.edge.clear :] ** 2
-    width = np.sqrt(len(found.values) / white.dimension)
-    lower_quartile = values[-max(1, (len(values) - white.lost.shape[1]) // 4)]
-    edge = lower_quartile * (1 + width) ** 2 / (1 - 0.8 * width + 0.1 * width**2)
-    weights = (edge / np.maximum(values, edge)) ** 2
-    # With more samples than features, some directions are empty: their value is 0, their weight 1.
-    empty = np.maximum(1 - leverage(found.vectors) - leverage(white.lost), 0)
-    misfit = weights * (values * (weights.sum() + empty.sum()) / (values @ weights) - 1)
-    correction = (squares @ misfit - empty) / np.maximum(squares @ weights + empty, 0.05)
-    return Noise.independent(noise.levels * (1 + np.clip(correction, -0.9, 9)))
+    (values, rest), count = (turn.pairs.values, turn.pairs.rest), turn.edge.count
+    if not count:
+        return turn
+    floor = values[:count][turn.steps > c.WIDE_STEP].min(initial=np.inf) / c.WIDE_STEP
+    floor = min(floor, c.ALIKE * tail_moments(values, rest)[1][0])
+    sure = int(np.count_nonzero(values[:count] > floor))
+    if sure < count and turn.has_wide_noise:
+        test = replace(turn.test, floor=floor)
+        return turn._replace(test=test, edge=test(values, rest))
+    return turn._replace(edge=replace(turn.edge, low=min(turn.edge.low, sure)))
+
+
+def _in_short_tail(turn: Turn) -> int:
+    """How many may be components, where the few eigenvalues that remain show correlations.
+
+    Correlated noise would do that as well, but so few values cannot show which it is.
+    """
+    values, tail = turn.pairs.values, turn.pairs.values[turn.edge.count :]
+    if turn.pairs.rest or not 0 < len(tail) < c.SHORT_TAIL:
+        return 0
+    independent = np.sqrt(turn.features.unevenness**2 + len(tail) / turn.test.dimension)
+    is_wide = tail.std() > max(c.NARROW_SPREAD, c.EXCESS_SPREAD * independent) * tail.mean()
+    return int(np.count_nonzero(values > np.exp(np.log(tail).mean()))) if is_wide else 0
+
+
+def _is_clean(turn: Turn) -> bool:
+    """Whether components that are no waves stand a wide step above what looks like white noise."""
+    if not turn.edge.count or turn.steps[-1] < c.WIDE_STEP:
+        return False
+    return not (turn.has_wide_noise or _single_frequencies(turn))

@@ -14,7 +14,7 @@ import npc_dask
 from npc_dask.engine.kernels import products
 from npc_dask.engine.kernels.floats import positions_of
 from npc_dask.engine.kernels.panels import Buffer
-from npc_dask.support.matrices import LOUDEST, symmetrize
+from npc_dask.support.matrices import HIGHEST_VARIANCE, symmetrize
 from tests.reference import assert_close, assert_is_gram_of, prepared, spiked
 
 
@@ -40,7 +40,7 @@ def test_integer_products_are_exact(each_kernel, order, data):
     assert np.array_equal(symmetrize(matrix), z @ z.T)
     assert np.array_equal(kernel.moments(values, reach), [z.sum(axis=0), (z**2).sum(axis=0)])
     f = rng.random(z.shape) * (rng.random(z.shape) < 0.05)
-    kernel.add_gaps(values, products.Entries(*positions_of(f > 0), f[f > 0]), correction)
+    kernel.add_fractions(values, products.Entries(*positions_of(f > 0), f[f > 0]), correction)
     assert_close(symmetrize(correction), f @ z.T + z @ f.T + f @ f.T, 1e-13)
 
 
@@ -199,11 +199,13 @@ def test_single_precision_warns_where_its_rounding_matters():
 
 
 @pytest.mark.parametrize("gap_share", [0, 0.01, 0.2])
-def test_the_loudest_features_are_kept_across_tasks(gap_share):
+def test_the_highest_variance_features_are_kept_across_tasks(gap_share):
     values, calls = genotypes(20, 60_000, gap_share)
     matrix, _ = prepared(values)
-    loudest = npc_dask.compute_gram(calls).loudest
-    assert_close((loudest**2).sum(axis=0), np.sort((matrix**2).sum(axis=0))[::-1][:LOUDEST])
+    loudest = npc_dask.compute_gram(calls).highest_variance
+    assert_close(
+        (loudest**2).sum(axis=0), np.sort((matrix**2).sum(axis=0))[::-1][:HIGHEST_VARIANCE]
+    )
     assert np.abs(matrix.T - loudest[:, 0]).max(axis=1).min() < 1e-12
 
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import npc_dask
-from npc_dask.engine.kernels import kernel as kernels
 from npc_dask.engine.kernels import products, triangle
-from npc_dask.engine.kernels.kernel import GramKernel
-from npc_dask.engine.kernels.panels import panels_of
+from npc_dask.engine.kernels.gram import gram_kernel as kernels
+from npc_dask.engine.kernels.gram.gram_kernel import GramKernel
+from npc_dask.engine.kernels.panels import GLIMPSE, panels_of
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.errors import InputError
 from npc_dask.sources.decoding import Encoding
-from npc_dask.support.matrices import LOUDEST
+from npc_dask.support.matrices import HIGHEST_VARIANCE
 from tests.reference import assert_close, assert_is_gram_of
 
 DEFAULTS = {"center": True, "scale": False, "missing": "mean", "precision": "double"}
@@ -19,18 +19,13 @@ DEFAULTS |= dict.fromkeys(["transform", "min_std", "max_missing", "min_maf"])
 
 
 def summed(stored, width=1100, **options):
-    """The kernel's sums, with the matrix finished as its caller does."""
+    """The kernel's finished sums, by their stored names."""
     n, d = stored.shape
     options = DEFAULTS | {"encoding": Encoding(missing=(-1,))} | options
     preparation = Preparation(labels=list(map(str, range(n))), feature_shape=(d,), **options)
     kernel = GramKernel(preparation)
-    for panel in panels_of(stored, (slice(0, d),), preparation, width):
-        kernel.add(panel)
-    sums = kernel.finish().arrays
-    basis = options.get("removed", np.full((n, 1), n**-0.5 * options["center"]))
-    away = np.eye(n) - basis @ basis.T
-    sums["matrix"] = away @ (sums["matrix"] + sums["matrix"].T) @ away / 2
-    return sums
+    sums = kernel.sum_of(panels_of(stored, (slice(0, d),), preparation, width))
+    return kernel.finish(sums).to_arrays()
 
 
 def dense(stored, scale=False, removed=None, weights=1.0, min_std=-1, center=True):
@@ -54,10 +49,12 @@ def dense(stored, scale=False, removed=None, weights=1.0, min_std=-1, center=Tru
 def assert_agrees(stored, tolerance=1e-11, **options):
     sums, x = summed(stored, **options), dense(stored, **options)
     assert sums["features"] == x.shape[1]
-    assert sums["constant"] == ((x**2).sum(axis=0) < 1e-20).sum() or not options.get("center", 1)
+    assert sums.get("constant", 0) == ((x**2).sum(axis=0) < 1e-20).sum() or not options.get(
+        "center", 1
+    )
     assert_close(sums["matrix"], x @ x.T, tolerance)
     if sums["loudest"].size:
-        power = np.sort((x**2).sum(axis=0))[::-1][:LOUDEST]
+        power = np.sort((x**2).sum(axis=0))[::-1][:HIGHEST_VARIANCE]
         assert_close((sums["loudest"] ** 2).sum(axis=0), power[power > 1e-20])
         assert np.abs(x.T - sums["loudest"][:, 0]).max(axis=1).min() < 1e-9 * power[0] ** 0.5
 
@@ -146,11 +143,11 @@ def counts(order="C"):
     ids=str,
 )
 def test_sparse_features_are_multiplied_by_their_entries(order, options, monkeypatch):
-    widths, survey, stored = [], kernels.survey, counts(order)
+    widths, usual, stored = [], kernels.prepare_unscaled, counts(order)
     monkeypatch.setattr(
         kernels,
-        "survey",
-        lambda panel, *rest: widths.append(panel.values.shape[1]) or survey(panel, *rest),
+        "prepare_unscaled",
+        lambda panel, *rest: widths.append(panel.values.shape[1]) or usual(panel, *rest),
     )
     if "normalize" in options:
         assert_is_gram_of(npc_dask.compute_gram(stored, **options), stored, 1e-13, **options)
@@ -190,7 +187,7 @@ def test_many_samples_are_multiplied_in_bands(each_kernel, precision, monkeypatc
 def test_a_glimpse_holds_stored_values_of_every_sample():
     stored = np.arange(100, dtype=">i2")[:, None].repeat(3000, axis=1)
     glimpse = summed(stored)["glimpse"]
-    assert set(glimpse) == set(range(100)) and len(glimpse) <= 1.1 * kernels.GLIMPSE
+    assert set(glimpse) == set(range(100)) and len(glimpse) <= 1.1 * GLIMPSE
 
 
 def test_a_trend_on_an_offset_leaves_a_constant():

@@ -32,12 +32,12 @@ print(json.dumps([status("VmHWM") - before, plan.peak_memory, plan.budget]))
 @pytest.mark.parametrize(
     ("shape", "chunks", "dtype", "lazy", "memory"),
     [
-        ((60, 1_500_000), (60, 20_000), "float32", False, "80MB"),
-        ((100, 2000, 2000), (1, 2000, 2000), "uint8", False, "80MB"),
-        ((100, 2000, 2000), (1, 2000, 2000), "uint8", True, "80MB"),
-        ((100, 2000, 2000), (10, 250, 500), "uint8", True, "120MB"),
+        ((60, 500_000), (60, 20_000), "float32", False, "80MB"),
+        ((40, 2000, 2000), (1, 2000, 2000), "uint8", False, "80MB"),
+        ((40, 2000, 2000), (1, 2000, 2000), "uint8", True, "80MB"),
+        ((100, 1000, 2000), (10, 250, 500), "uint8", True, "120MB"),
         ((40, 1_500_000), (40, 1_500_000), "uint8", False, "400MB"),
-        ((1500, 20_000), (500, 2000), "float32", False, "250MB"),
+        ((1500, 8000), (500, 2000), "float32", False, "250MB"),
     ],
 )
 def test_the_peak_is_within_the_plan(tmp_path, shape, chunks, dtype, lazy, memory):

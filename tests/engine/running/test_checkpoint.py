@@ -49,7 +49,7 @@ def test_a_rerun_reads_only_what_was_unfinished(store, tmp_path):
     gram, reads = run(store, tmp_path / "c", threads=7, memory="1GB")
     assert reads == list(range(10, 32))
     assert_is_gram_of(gram, X)
-    assert np.allclose(gram.loudest, npc_dask.compute_gram(X).loudest)
+    assert np.allclose(gram.highest_variance, npc_dask.compute_gram(X).highest_variance)
     assert len(list((tmp_path / "c").iterdir())) == route.SECTIONS
     gram, reads = run(store, tmp_path / "c")
     assert not reads
@@ -128,7 +128,10 @@ def test_a_staged_job_and_its_first_pass_resume(tmp_path):
     npc_dask.compute_gram(store, memory="30MB", **options)
     for name in ("gram-part-1.npz", "gram-part-5.npz", "totals-part-0.npz"):
         (tmp_path / "c" / name).unlink()
-    assert_is_gram_of(npc_dask.compute_gram(store, **options), x, normalize="total")
+    totals = x.sum(axis=(1, 2))
+    evened = x.reshape(30, -1) * (np.median(totals) / totals[:, None])
+    evened -= evened.mean(axis=0)
+    assert_close(npc_dask.compute_gram(store, **options).matrix, evened @ evened.T / 1000**2)
 
 
 STORED = ROOT / "tests" / "stored" / "checkpoint-v1"
@@ -162,17 +165,18 @@ def test_sums_of_data_that_was_read_otherwise_are_computed_again(tmp_path, caplo
         assert ("computed again" in caplog.text) == is_told
 
 
-def test_version_2_resumes_without_a_doubt(tmp_path):
-    stored = STORED.with_name("checkpoint-v2")
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_versions_resume_without_a_doubt(tmp_path, version):
+    stored = STORED.with_name(f"checkpoint-v{version}")
     shutil.copytree(stored, tmp_path / "c")
     gram = npc_dask.compute_gram(SMALL, checkpoint=tmp_path / "c")
     assert_is_gram_of(gram, SMALL)
     assert not gram.origin.warnings
-    part = "gram-part-0.npz"
-    assert (tmp_path / "c" / part).stat().st_mtime_ns == (stored / part).stat().st_mtime_ns
+    for part in stored.iterdir():
+        assert part.stat().st_mtime_ns == (tmp_path / "c" / part.name).stat().st_mtime_ns
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_sees_other_values(tmp_path, version):
     shutil.copytree(STORED.with_name(f"checkpoint-v{version}"), tmp_path / "c")
     with pytest.raises(NpcError, match="data has been changed"):
@@ -261,7 +265,7 @@ def test_a_killed_runs_draft_is_removed(tmp_path):
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    header = np.array(json.dumps({"format_version": 3}).encode())
+    header = np.array(json.dumps({"format_version": 99}).encode())
     np.savez(tmp_path / "gram-part-0.npz", header=header)
     with pytest.raises(NpcError, match="newer release"):
         npc_dask.compute_gram(SMALL, checkpoint=tmp_path)

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 import npc_dask
 from npc_dask import NpcError
 from npc_dask.cli.commands import app
+from npc_dask.engine.jobs import choosing
 from npc_dask.engine.kernels import linkage
-from npc_dask.engine.running import choosing
 from tests.reference import assert_close, assert_is_gram_of, prepared, write_zarr
 
 
@@ -146,7 +146,7 @@ def test_a_checkpoint_keeps_the_choice(tmp_path, monkeypatch):
     store = write_zarr(tmp_path / "x", np.nan_to_num(X), (90, 50))
     first = npc_dask.compute_gram(store, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(choosing, "survey", lambda *_: pytest.fail("chose again"))
+        patch.setattr(choosing, "SurveyKernel", lambda *_, **__: pytest.fail("chose again"))
         second = npc_dask.compute_gram(store, **options)
     assert np.array_equal(first.matrix, second.matrix) and first.origin == second.origin
     with pytest.raises(NpcError, match="another job"):

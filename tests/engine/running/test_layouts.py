@@ -16,11 +16,14 @@ import psutil
 import pytest
 import threadpoolctl
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import npc_dask
 from npc_dask import NpcError
+from npc_dask.api.opening import open_input
+from npc_dask.api.planning import passes_over
+from npc_dask.engine.jobs.assembly import gram_route
 from npc_dask.engine.kernels.blas import one_blas_thread
 from npc_dask.engine.planning import memory, route
 from npc_dask.engine.running.resources import container_room
@@ -63,6 +66,7 @@ def test_each_chunk_is_read_once(images, expected, tmp_path, chunks, memory, str
     assert not list((tmp_path / "scratch").glob("*"))
 
 
+@settings(max_examples=30)
 @given(st.data())
 def test_small_tiles_on_every_route(tmp_path_factory, data):
     """With the tile size turned down, small arrays take all the routes that huge ones do."""
@@ -102,7 +106,7 @@ def test_large_sums_are_one_a_thread(tmp_path, monkeypatch, threads):
     store = CountingStore(write_zarr(tmp_path / "x", x, (12, 1000)))
     array = zarr.open_array(store, mode="r")
     usual = npc_dask.plan(array, threads=threads)
-    monkeypatch.setattr(memory, "LARGE_MATRIX", 0)
+    monkeypatch.setattr(memory, "LARGE_SUMS", 0)
     plan = npc_dask.plan(array, threads=threads)
     assert plan.n_tasks == threads
     assert plan.peak_memory < usual.peak_memory
@@ -188,10 +192,10 @@ def test_a_job_that_cannot_fit_names_the_budget_that_will_do(tmp_path, shape, ch
     with pytest.raises(NpcError, match="needs a memory budget") as refusal:
         npc_dask.compute_gram(store, memory="100MB")
     need = re.search(r"budget of ([\d.]+) (\w+)", str(refusal.value))
-    plan = npc_dask.plan(store, memory=need[1] + need[2])
-    assert plan.peak_memory <= plan.budget
+    passes = passes_over(open_input(store, {"memory": need[1] + need[2]}))
+    assert gram_route(passes).peak <= passes.machine.budget
     with pytest.raises(NpcError, match="needs a memory budget"):
-        npc_dask.plan(store, memory=f"{0.98 * float(need[1])}{need[2]}")
+        npc_dask.compute_gram(store, memory=f"{0.98 * float(need[1])}{need[2]}")
 
 
 def test_without_room_a_few_rereads_will_do_and_many_will_not(

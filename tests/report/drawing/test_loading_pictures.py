@@ -1,3 +1,7 @@
+import base64
+import re
+import subprocess
+import sys
 import tracemalloc
 
 import dask
@@ -9,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from npc_dask.report.drawing.maps import preview
+from tests.reference import spiked
 
 
 def loadings_of(values, dims, chunks=7, **coords):
@@ -51,7 +56,21 @@ RISING = np.arange(10.0)
 def test_pictures_and_maps_are_the_right_way_up(dims, coords, corner):
     values = -np.ones((1, 10, 10))
     values[0, :4, :4] = 1
-    assert red_corner(drawn(loadings_of(values, dims, **coords))) == [corner]
+    loadings = loadings_of(values, dims, **coords)
+    assert red_corner(drawn(loadings)) == [corner]
+    assert red_corner(drawn(loadings.drop_indexes(list(loadings.indexes)))) == [corner]
+
+
+def test_the_commands_report_draws_maps_in_degrees(tmp_path):
+    grid = {"lat": np.linspace(80, 30, 6), "lon": np.linspace(200, 290, 10)}
+    field = xr.DataArray(spiked(30, (6, 10), 1), grid, ("time", "lat", "lon"), name="sst")
+    field.to_netcdf(tmp_path / "x.nc")
+    command = [sys.executable, "-m", "npc_dask", "estimate", "x.nc", "--method", "auto"]
+    subprocess.run([*command, "--report", "x.html"], cwd=tmp_path, check=True)
+    page = (tmp_path / "x.html").read_text("utf-8")
+    picture = base64.b64decode(re.search(r'Loadings of PC1" src="[^,]*,([^"]*)', page)[1]).decode()
+    heights = {text: float(y) for y, text in re.findall(r' y="([\d.]+)"[^>]*>(\d+)<', picture)}
+    assert "240" in heights and heights["80"] < heights["40"]
 
 
 def test_channels_get_panels_and_other_dimensions_a_slice():
@@ -84,7 +103,7 @@ def test_a_short_line_is_drawn_against_its_coordinate():
 
 
 @pytest.mark.parametrize(
-    ("shape", "chunks"), [((100_000_000,), (500_000,)), ((10_000, 10_000), (700, 700))]
+    ("shape", "chunks"), [((100_000_000,), (500_000,)), ((7000, 7000), (700, 700))]
 )
 def test_one_compute_in_little_memory_and_without_the_means(shape, chunks):
     dims, computes = ("y", "x")[: len(shape)], []

@@ -52,7 +52,7 @@ def test_counts_against_alpha_and_variance(golub):
 
 def test_with_many_samples_no_further_test_is_run(golub, monkeypatch):
     full = plots.count_by_alpha(golub).lines[1].get_ydata()
-    monkeypatch.setattr("npc_dask.report.drawing.evidence.MAX_SAMPLES_TO_SEARCH", 10)
+    monkeypatch.setattr("npc_dask.report.drawing.counting.MAX_SAMPLES_TO_SEARCH", 10)
     known = replace(golub, p_values={test: p[:8] for test, p in golub.p_values.items()})
     drawn = plots.count_by_alpha(known).lines[1].get_ydata()
     np.testing.assert_array_equal(drawn, np.where(full < 8, full, np.nan))

@@ -2,9 +2,11 @@
 
 import base64
 import collections
+import gc
 import logging
 import os
 import shutil
+import tempfile
 import traceback
 import zipfile
 
@@ -94,10 +96,14 @@ def test_a_lasting_status_is_named_without_secrets(
 
 
 @pytest.mark.parametrize("name", ["x.npy", "x.h5", "shards.zarr"])
-def test_a_server_that_sends_only_whole_files(tmp_path, web, name):
+def test_a_server_that_sends_only_whole_files(tmp_path, web, name, monkeypatch):
     write(tmp_path, name)
     web.ranges = False
+    (copies := tmp_path / "copies").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(copies))
     assert_is_gram_of(npc_dask.compute_gram(f"{web.url}/{name}"), X)
+    gc.collect()
+    assert list(copies.iterdir()) == []
 
 
 def test_a_signature_is_stored_nowhere_and_may_be_renewed(tmp_path, web):

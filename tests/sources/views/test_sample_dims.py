@@ -1,7 +1,6 @@
 """Which dimensions hold the samples, and selections by longitude, month and pattern."""
 
 import itertools
-import re
 
 import numpy as np
 import pandas as pd
@@ -82,11 +81,16 @@ def test_sample_dimensions_that_cannot_be(sample_dim):
 @pytest.mark.parametrize(("shape", "sample_dim"), [((50_000, 3), 0), ((150, 300, 3), (0, 1))])
 def test_the_way_past_the_limit_on_samples_works(shape, sample_dim):
     x = np.broadcast_to(np.arange(3.0), shape)
-    with pytest.raises(InputError, match="over the limit") as error:
-        npc_dask.plan(x, sample_dim=sample_dim)
-    dim, step = re.search(r"'(\w+)=::(\d+)'", str(error.value)).groups()
-    select = {dim: slice(None, None, int(step))}
-    assert 1000 < npc_dask.plan(x, sample_dim=sample_dim, select=select).n_samples < 2200
+    with pytest.raises(InputError, match=r"at most 20,000 samples.*estimate\(\)"):
+        npc_dask.compute_gram(x, sample_dim=sample_dim)
+    plan = npc_dask.plan(x, sample_dim=sample_dim)
+    assert (plan.solver, plan.n_samples) == ("covariance", x.size // 3)
+
+    more = np.broadcast_to(np.arange(3.0), (1000 * shape[0], *shape[1:]))
+    with pytest.raises(InputError, match=r"over the limit of 20,000,000.*select="):
+        npc_dask.plan(more, sample_dim=sample_dim)
+    part = npc_dask.plan(more, sample_dim=sample_dim, select={0: slice(None, None, 1000)})
+    assert part.n_samples == plan.n_samples
 
 
 @pytest.mark.parametrize(

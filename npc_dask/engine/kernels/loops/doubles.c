@@ -33,7 +33,7 @@ AVX2 INLINE double sweep(double *x, Size n, double origin, double shift, const i
 
 /* Measured from its first value, a feature loses nothing to an offset, and a constant becomes 0. */
 AVX2 INLINE void centre_feature(double *restrict x, Size n, uint8_t *restrict holes,
-                                double *mean, double *squares, double *gaps)
+                                double *mean, double *squares, double *n_missing)
 {
     double origin = x[0], total = sweep(x, n, origin, 0, 1), shift = total / n;
     int missing = 0;
@@ -47,7 +47,7 @@ AVX2 INLINE void centre_feature(double *restrict x, Size n, uint8_t *restrict ho
         for (Size s = 0; s < n; s++) x[s] += shift * holes[s];
     }
     *squares = sweep(x, n, isnan(total) ? 0 : origin, shift, 0);
-    *mean = origin + shift, *gaps = missing;
+    *mean = origin + shift, *n_missing = missing;
 }
 
 /* These convert one stored value, or four. */
@@ -89,8 +89,8 @@ AVX2 INLINE void centre(Panel x, const Size size, One *one, Four *four, double *
                         uint8_t *holes, double *found)
 {
     Size n = x.n, step = x.row_step * size;
-    double *mean = found, *squares = mean + x.width, *gaps = squares + x.width;
-    memset(gaps, 0, x.width * sizeof *gaps);
+    double *mean = found, *squares = mean + x.width, *n_missing = squares + x.width;
+    memset(n_missing, 0, x.width * sizeof *n_missing);
     for (Size first = 0; first < x.width; first += STRIP) {
         const char *restrict from = (const char *)x.values + first * x.column_step * size;
         if (x.column_step == 1 && n >= 4 && first + STRIP <= x.width
@@ -101,7 +101,7 @@ AVX2 INLINE void centre(Panel x, const Size size, One *one, Four *four, double *
                 for (Size s = 0; s < n; s++) values[f * n + s] = one(from + s * size);
             else
                 for (Size s = 0; s < n; s++) values[f * n + s] = one(from + s * step);
-            centre_feature(values + f * n, n, holes + f * n, mean + f, squares + f, gaps + f);
+            centre_feature(values + f * n, n, holes + f * n, mean + f, squares + f, n_missing + f);
         }
     }
 }

@@ -1,4 +1,4 @@
-/* X Xᵀ for features that take at most four values, such as scaled genotypes and their gaps.
+/* X Xᵀ for features that take at most four values, such as scaled genotypes and missing calls.
  *
  * A group of four features shows few patterns across the samples. For a band of samples, each
  * pattern's products are worked out once, and every row then adds those of its own pattern: one

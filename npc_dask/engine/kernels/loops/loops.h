@@ -2,9 +2,9 @@
  *
  * Optional: NumPy does the same where this cannot be built or run. Nothing here holds the GIL.
  *
- * Each `add_` function adds to a matrix whose symmetric part is the sum, as triangle.py explains:
- * squares of BAND by BAND count twice below the diagonal, once on it, and are left alone above it.
- * It returns 0 if there was no memory to work in.
+ * Outside calls.c, each `add_` function adds to a matrix whose symmetric part is the sum, as
+ * triangle.py explains: squares of BAND by BAND count twice below the diagonal, once on it, and are
+ * left alone above it. It returns 0 if there was no memory to work in.
  */
 #include <immintrin.h>
 #include <stddef.h>
@@ -66,7 +66,7 @@ AVX2 INLINE void store_transposed(__m256d rows[4], double *to, Size step)
 
 /* doubles.c */
 /* Centred values with 0 for NaN, in Fortran order. `found` gets rows of means, sums of squares and
- * numbers of gaps. `holes` is written only for the features that have gaps. */
+ * numbers of missing values. `holes` is written only for the features that have any. */
 typedef void Centre(Panel stored, double *values, uint8_t *holes, double *found);
 Centre *centre_for(char type);
 int add_doubles(Panel x, const double *factors, double *matrix, int level);
@@ -77,6 +77,12 @@ int add_whole(Panel z, int reach, double *matrix, int level);
 
 /* lookups.c */
 int add_levels(Panel z, const double *levels, double *matrix, int level);
+
+/* calls.c */
+enum { COLUMNS = 16 }; /* Q comes in strips of so many columns, each whole, the last padded */
+void count_calls(Panel z, int64_t (*counts)[4]);
+void look_up_calls(Panel z, const float (*levels)[4], float *values);
+int add_call_product(Panel z, const float (*levels)[4], const float *strips, Size columns, double *sum);
 
 /* entries.c */
 int add_entries(Entries f, Size n, Size width, double *matrix);

@@ -189,6 +189,47 @@ static PyObject *py_mixed(PyObject *module, PyObject *args)
     RUN(call, add_mixed(f, z, matrix));
 }
 
+static Panel calls(Call *call, PyObject *array)
+{
+    Panel z = panel(call, array, 'b');
+    call->fits &= z.row_step == 1;
+    return z;
+}
+
+static PyObject *py_count_calls(PyObject *module, PyObject *args)
+{
+    PyObject *stored, *found;
+    if (!PyArg_ParseTuple(args, "OO", &stored, &found)) return NULL;
+    Call call = {.fits = 1};
+    Panel z = calls(&call, stored);
+    void *counts = flat(&call, found, 'q', 4 * z.width, PyBUF_WRITABLE);
+    RUN(call, (count_calls(z, counts), 1));
+}
+
+static PyObject *py_look_up_calls(PyObject *module, PyObject *args)
+{
+    PyObject *stored, *levels, *found;
+    if (!PyArg_ParseTuple(args, "OOO", &stored, &levels, &found)) return NULL;
+    Call call = {.fits = 1};
+    Panel z = calls(&call, stored);
+    const void *by_feature = flat(&call, levels, 'f', 4 * z.width, 0);
+    float *values = flat(&call, found, 'f', z.n * z.width, PyBUF_WRITABLE);
+    RUN(call, (look_up_calls(z, by_feature, values), 1));
+}
+
+static PyObject *py_call_product(PyObject *module, PyObject *args)
+{
+    PyObject *stored, *levels, *block, *found;
+    Py_ssize_t columns;
+    if (!PyArg_ParseTuple(args, "OOOnO", &stored, &levels, &block, &columns, &found)) return NULL;
+    Call call = {.fits = columns > 0 && columns <= UINT16_MAX};
+    Panel z = calls(&call, stored);
+    const void *by_feature = flat(&call, levels, 'f', 4 * z.width, 0);
+    const float *strips = flat(&call, block, 'f', z.n * ROUND_UP(columns, COLUMNS), 0);
+    double *sum = flat(&call, found, 'd', z.n * columns, PyBUF_WRITABLE);
+    RUN(call, add_call_product(z, by_feature, strips, columns, sum));
+}
+
 static PyMethodDef methods[] = {
     {"level", py_level, METH_NOARGS, "level(): 0 if this processor cannot run it, 1 with AVX2, 2 with VNNI."},
     {"centre", py_centre, METH_VARARGS, "centre(stored, values, holes, found): see doubles.c."},
@@ -198,6 +239,9 @@ static PyMethodDef methods[] = {
     {"levels", py_levels, METH_VARARGS, "levels(values, levels, matrix, level): see lookups.c."},
     {"entries", py_entries, METH_VARARGS, "entries(entries, shape, matrix): see entries.c."},
     {"mixed", py_mixed, METH_VARARGS, "mixed(entries, values, matrix): see entries.c."},
+    {"count_calls", py_count_calls, METH_VARARGS, "count_calls(calls, counts): see calls.c."},
+    {"look_up_calls", py_look_up_calls, METH_VARARGS, "look_up_calls(calls, levels, values): see calls.c."},
+    {"call_product", py_call_product, METH_VARARGS, "call_product(calls, levels, strips, columns, sum): see calls.c."},
     {NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_products", .m_methods = methods};

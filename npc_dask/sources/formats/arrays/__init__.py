@@ -1,21 +1,12 @@
 """Plain, sparse and labelled arrays, in memory or in NumPy's files."""
 
+from functools import partial
+
 from npc_dask.sources.files.probe import ZIP_MAGIC
-from npc_dask.sources.formats.entry import Format
+from npc_dask.sources.formats.entry import Format, refused
 
 _AS_ARRAY = "and give the array, or save it with numpy.save."
-
-
-def _refused(what: str, cure: str, suffixes: str, *magic: bytes) -> Format:
-    """Asked last, since many of these suffixes have other uses."""
-    endings = tuple(suffixes.split())
-    return Format(
-        name=what,
-        guess=lambda probe: probe.name.endswith(endings) or probe.head.startswith(magic),
-        priority=-20,
-        refusal=f"{{path}} is {what}: {cure}",
-    )
-
+_refused = partial(refused, is_sure=False)
 
 FORMATS = (
     Format(

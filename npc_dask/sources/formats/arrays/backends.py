@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from npc_dask.errors import quietly
 from npc_dask.sources.base import Request, Source
 from npc_dask.sources.files.access import FileReader, reading, refuse_options
 from npc_dask.sources.files.locations import Location, file_stamp
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.arrays.labelled import xarray_source
 from npc_dask.support.boxes import Box
+from npc_dask.support.per_process import Recent
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _OUR_OWN = ("netcdf4", "h5netcdf", "scipy", "zarr", "store", "pydap")
 _SETTINGS: dict[str, dict[str, Any]] = {"cfgrib": {"indexpath": ""}}
@@ -24,6 +28,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {"cfgrib": {"indexpath": ""}}
 _LOCK = threading.RLock()
 """Few backends say whether they are thread-safe."""
 _LARGEST_MAP = 2**26
+_DATASETS: Recent[xr.Dataset] = Recent(8)
+"""Opening may scan the whole file."""
 
 
 @dataclass
@@ -49,8 +55,7 @@ def _engine_for(location: Location) -> str | None:
     """The first installed backend that claims a file on a disk."""
     import xarray as xr
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about backends that are broken
+    with quietly():  # about backends that are broken
         for name, backend in xr.backends.list_engines().items() if location.is_local else ():
             with suppress(Exception):
                 if name not in _OUR_OWN and backend.guess_can_open(location.path):
@@ -77,13 +82,9 @@ def backend_source(location: Location, request: Request) -> Source:
     )
 
 
-def _opened(location: Location, engine: str) -> Any:
-    return _dataset(location.path, engine, file_stamp(location))
-
-
-@lru_cache(maxsize=8)
-def _dataset(path: str, engine: str, stamp: str) -> Any:
-    """Kept by the process, since opening may scan the whole file."""
+def _opened(location: Location, engine: str) -> xr.Dataset:
     import xarray as xr
 
-    return xr.open_dataset(path, engine=engine, cache=False, **_SETTINGS.get(engine, {}))
+    settings = _SETTINGS.get(engine, {})
+    opening = partial(xr.open_dataset, location.path, engine=engine, cache=False, **settings)
+    return _DATASETS.get(location.lifetime, (location.path, file_stamp(location)), opening)

@@ -7,7 +7,7 @@ the user names with ``variable=`` is given as it is.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,12 +20,13 @@ from npc_dask.sources.formats.arrays.labelled import (
     VariableError,
     choose_variable,
     labelled_source,
+    with_matched_labels,
 )
-from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 
 Groups = Mapping[str, Mapping[str, Any]]
 """The attributes of each group by its path, which is "" for the root."""
 
+_UNNAMED = ("", ".", "_None_", "<undefined>")
 _SIGNAL_RANKS = {"spectrum": 1, "image": 2, "rgb-image": 3, "rgba-image": 3}
 
 # What it is, a pattern for one of its paths or of its groups' "path@attribute", and the way on.
@@ -95,7 +96,7 @@ _REFUSED = (
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenVariable:
     """The variable to read, among those that label it."""
 
     variables: Mapping[str, Variable]
@@ -104,7 +105,9 @@ class Choice:
     reason: str = ""
     notes: tuple[str, ...] = ()
 
-    def source(self, data: Reader, chunks: Any, name: str) -> Source:
+    def source(
+        self, data: Reader, chunks: tuple[int | Sequence[int], ...] | None, name: str
+    ) -> Source:
         source = labelled_source(self.variables, self.chosen, data, chunks, name)
         if self.sample_dims:
             stated = ",".join(self.sample_dims)
@@ -114,7 +117,7 @@ class Choice:
 
 def choose_in_container(
     variables: Mapping[str, Variable], groups: Groups, request: Request, name: str
-) -> Choice:
+) -> ChosenVariable:
     asked = (request.variable or "").strip("/")
     if asked not in variables:
         for signals_in, read in ((_hyperspy_signals, _hyperspy), (_nexus_signals, _nexus)):
@@ -130,7 +133,7 @@ def choose_in_container(
     if not asked:
         _refuse_others(variables, groups, name)
     chosen = choose_variable(variables, request, name)
-    return Choice(with_matched_labels(variables, chosen), chosen)
+    return ChosenVariable(with_matched_labels(variables, chosen), chosen)
 
 
 def _refuse_others(variables: Mapping[str, Variable], groups: Groups, name: str) -> None:
@@ -153,7 +156,7 @@ def _hyperspy_signals(variables: Mapping[str, Variable], groups: Groups) -> list
     ]
 
 
-def _hyperspy(variables: Mapping[str, Variable], groups: Groups, group: str) -> Choice:
+def _hyperspy(variables: Mapping[str, Variable], groups: Groups, group: str) -> ChosenVariable:
     """The axes that it navigates hold the samples, and a spectrum or an image the features."""
     path = f"{group}/data"
     data = variables[path]
@@ -161,12 +164,13 @@ def _hyperspy(variables: Mapping[str, Variable], groups: Groups, group: str) -> 
     dims = _distinct([str(axis.get("name", "")) for axis in axes])
     found = {path: replace(data, dims=dims)}
     for dim, axis, size in zip(dims, axes, data.shape, strict=True):
+        attrs = {} if axis.get("units", "") in _UNNAMED else {"units": axis["units"]}
         if {"scale", "offset"} <= axis.keys():
             values = axis["offset"] + axis["scale"] * np.arange(size)
-            found[dim] = Variable((dim,), (size,), values.dtype, {}, values)
+            found[dim] = Variable((dim,), (size,), values.dtype, attrs, values)
     navigated = tuple(dim for dim, axis in zip(dims, axes, strict=True) if axis.get("navigate"))
     samples = navigated if len(navigated) < len(dims) else ()
-    return Choice(found, path, samples, "HyperSpy's navigation axes")
+    return ChosenVariable(found, path, samples, "HyperSpy's navigation axes")
 
 
 def _nexus_signals(variables: Mapping[str, Variable], groups: Groups) -> list[str]:
@@ -190,7 +194,7 @@ def _nexus_signal(variables: Mapping[str, Variable], groups: Groups, group: str)
     return next((path for path in (named, *marked) if path in own), None)
 
 
-def _nexus(variables: Mapping[str, Variable], groups: Groups, group: str) -> Choice:
+def _nexus(variables: Mapping[str, Variable], groups: Groups, group: str) -> ChosenVariable:
     path = str(_nexus_signal(variables, groups, group))
     data, attrs = variables[path], groups[group]
     stated = np.ravel(attrs.get("axes", data.attrs.get("axes", []))).astype(str)
@@ -215,12 +219,12 @@ def _nexus(variables: Mapping[str, Variable], groups: Groups, group: str) -> Cho
     found[path] = replace(data, dims=dims, attrs={**data.attrs, **packing})
     kind = data.attrs.get("interpretation", attrs.get("interpretation"))
     if str(kind) in _SIGNAL_RANKS:
-        return Choice(found, path, dims[: -_SIGNAL_RANKS[str(kind)]], "the NeXus scan axes")
+        return ChosenVariable(found, path, dims[: -_SIGNAL_RANKS[str(kind)]], "the NeXus scan axes")
     note = (
         f"The NeXus signal {path!r} has the axes {listing(dims)}, and does not say which were "
         "scanned: if several were, name them all in sample_dim=."
     )
-    return Choice(found, path, notes=(note,) * (len(dims) > 2))
+    return ChosenVariable(found, path, notes=(note,) * (len(dims) > 2))
 
 
 def _inside(group: str, name: str) -> str:
@@ -229,8 +233,7 @@ def _inside(group: str, name: str) -> str:
 
 def _distinct(names: list[str]) -> tuple[str, ...]:
     """Each name where it can serve as that of a dimension, and else the usual one."""
-    unnamed = ("", ".", "_None_", "<undefined>")
     return tuple(
-        default if name in unnamed or names.count(name) > 1 or re.search("[,/]", name) else name
+        default if name in _UNNAMED or names.count(name) > 1 or re.search("[,/]", name) else name
         for name, default in zip(names, axis_names(len(names)), strict=True)
     )

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Reader, Request, Source
+from npc_dask.errors import InputError, listing, quietly
+from npc_dask.sources.base import LEVELS, Coord, Reader, Request, Source, axis_names, with_retries
 from npc_dask.sources.decoding import (
     ANY_VALUE,
     RANGE_NAMES,
     Encoding,
     declared_encoding,
-    gaps_in,
     meant_dtype,
+    missing_in,
     netcdf_fill,
     unpack,
+    with_range_settled,
 )
+from npc_dask.sources.files.access import Lazy
 from npc_dask.sources.formats.arrays.objects import ArrayReader, array_source
+from npc_dask.sources.geometry import Geometry
+from npc_dask.sources.map_projections import MapProjection
 from npc_dask.sources.views.axes import kind_of
-from npc_dask.sources.views.parts import Wrapper
+from npc_dask.sources.views.parts import View
 from npc_dask.sources.views.samples import named_dims
 from npc_dask.support.boxes import Box, cut, piece_shape, whole_box
+from npc_dask.support.calendars import MIDDLE, dates_after
+from npc_dask.support.labels import text_of
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -34,9 +42,18 @@ if TYPE_CHECKING:
 
 # Attributes that name a variable's companions, which are no candidates for the data.
 _COMPANIONS = ("bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables")
-_MEANING = ("units", "standard_name", "axis", "calendar", "positive", "_CoordinateAxisType")
+_MEANING = (
+    "units",
+    "long_name",
+    "standard_name",
+    "axis",
+    "calendar",
+    "positive",
+    "_CoordinateAxisType",
+)
 _MOVED_BY_DECODING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _MOST_FLAGS = 4
+_GLIMPSE = 2**17
 
 
 class VariableError(InputError):
@@ -57,7 +74,12 @@ class Variable:
     attrs: Mapping[str, Any]
     values: Any
     fills: tuple[float, ...] = ()
-    """What the format reads where nothing was written, which it does not call a gap."""
+    """What the format reads where nothing was written, without calling it missing."""
+
+    @classmethod
+    def of(cls, array: Source, attrs: Mapping[str, object] | None = None) -> Variable:
+        values = Lazy(partial(array.data.read, whole_box(array.shape)))
+        return cls(array.dims, array.shape, array.dtype, attrs or {}, values)
 
 
 def choose_variable(
@@ -108,14 +130,27 @@ def choose_variable(
     return candidates[0]
 
 
+def with_matched_labels(variables: Mapping[str, Variable], chosen: str) -> dict[str, Variable]:
+    """Put each unnamed vector on the one axis of the data that has its length."""
+    data = variables[chosen]
+    matched = {}
+    for name, variable in variables.items():
+        if name == chosen or variable.dims != axis_names(len(variable.shape)):
+            matched[name] = variable
+        elif len(variable.shape) == 1 and data.shape.count(variable.shape[0]) == 1:
+            dim = data.dims[data.shape.index(variable.shape[0])]
+            matched[name] = replace(variable, dims=(dim,))
+    return {name: one for name, one in matched.items() if name == chosen or not one.dtype.names}
+
+
 def labelled_source(
     variables: Mapping[str, Variable],
     chosen: str,
-    data: Reader | da.Array,
+    data: Reader,
     chunks: tuple[int | Sequence[int], ...] | None,
     name: str,
 ) -> Source:
-    """The chosen variable, with its packing, its marks for gaps, and the labels around it."""
+    """The chosen variable, with its packing, its missing values, and the labels around it."""
     variable = variables[chosen]
     sizes = dict(zip(variable.dims, variable.shape, strict=True))
     named = _companions(variable)
@@ -129,21 +164,28 @@ def labelled_source(
         is_smaller = 0 < len(other.dims) < len(variable.dims) or other.dims == (short,)
         if is_visible and fits and is_smaller:
             coords[short] = Coord(other.dims, _Decoded(other), _meaning(other))
+    notes = []
+    for key in keys:
+        short = key.rpartition("/")[2]
+        if short in coords and (middles := _middles(variables, key)):
+            coords[short + MIDDLE] = replace(coords[short], values=_Decoded(middles))
+            notes.append(
+                f"By its bounds, {short!r} stamps each period at its end, so seasons and spans of "
+                "time go by the periods' middles."
+            )
     stored = np.dtype(variable.dtype)
     try:
         dtype = meant_dtype(variable.attrs, stored)
         encoding = declared_encoding(variable.attrs, stored)
     except InputError as error:
         raise InputError(f"{name} cannot be decoded. {error}") from None
-    if dtype != stored:
-        data = _Viewed(data, dtype) if isinstance(data, Reader) else data.astype(dtype)
-    doubts = []
+    cautions = []
     if {"flag_values", "flag_masks"} & variable.attrs.keys() and not encoding.units:
-        doubts.append(
+        cautions.append(
             f"{chosen or name!r} has flag_values or flag_masks, and they were read as amounts: "
-            "if they stand for gaps, list them in missing_value=."
+            "if they stand for missing values, list them in missing_value=."
         )
-    return Source(
+    source = Source(
         name,
         data,
         variable.dims,
@@ -153,8 +195,45 @@ def labelled_source(
         replace(encoding, suspects=variable.fills),
         coords,
         chosen or None,
-        warnings=tuple(doubts),
+        notes=tuple(notes),
+        warnings=tuple(cautions),
+        attrs=_meaning(variable),
+        geometry=Geometry(projection=_projection(variables, chosen)),
     )
+    return _settled(source if dtype == stored else _Viewed(data, dtype).shown_in(source))
+
+
+def _settled(source: Source) -> Source:
+    """Where a valid range can be read in two ways, values from the start, middle and end decide."""
+    if source.encoding.other_valid is None or 0 in source.shape:
+        return source
+    piece = piece_shape(source.shape, _GLIMPSE)
+    room = np.subtract(source.shape, piece)
+    corners = dict.fromkeys(tuple((room * half // 2).tolist()) for half in range(3))
+    boxes = (tuple(slice(at, at + n) for at, n in zip(one, piece, strict=True)) for one in corners)
+    sample = np.concatenate([with_retries(source.data.read, box).ravel() for box in boxes])
+    encoding, is_other = with_range_settled(source.encoding, sample)
+    note = (
+        "The valid range could be of the stored or of the unpacked values: by the values, it was "
+        f"taken to be of the {'unpacked' if is_other else 'stored'} ones."
+    )
+    return replace(source, encoding=encoding, notes=(*source.notes, note))
+
+
+def _middles(variables: Mapping[str, Variable], key: str) -> Variable | None:
+    """Of times that stand at the end of their bounds, as January's mean may on 1 February."""
+    time, (folder, slash, short) = variables[key], key.rpartition("/")
+    bounds = variables.get(folder + slash + str(time.attrs.get("bounds", f"{short}_bnds")))
+    if bounds is None or len(time.dims) != 1 or bounds.shape != (*time.shape, 2):
+        return None
+    if kind_of(short, Coord(time.dims, (), _meaning(time))) != "time":
+        return None
+    stamps, (starts, ends) = np.asarray(time.values), np.asarray(bounds.values).T
+    with suppress(TypeError):  # xarray may have decoded only one of the two
+        if ((stamps >= ends) & (ends > starts)).sum() > len(stamps) / 2:
+            middles = starts + (ends - starts) / 2
+            return replace(time, dtype=middles.dtype, values=middles)
+    return None
 
 
 def xarray_source(data: xr.DataArray | xr.Dataset, request: Request, name: str = "") -> Source:
@@ -184,13 +263,17 @@ def xarray_source(data: xr.DataArray | xr.Dataset, request: Request, name: str =
         plain = array_source(variable.data, name)
         variables[chosen] = replace(variables[chosen], shape=plain.shape, dtype=plain.dtype)
         source = labelled_source(variables, chosen, plain.data, plain.chunks, name)
-    source = _as_xarray_left_it(source, variable)
+    coords = dict(source.coords)
+    for dim in coords.keys() & set(source.dims):
+        if getattr(data.indexes.get(dim), "nlevels", 1) > 1:
+            coords[dim] = replace(coords[dim], attrs={LEVELS: list(data.indexes[dim].names)})
+    source = _as_xarray_left_it(replace(source, coords=coords), variable)
     if stored.get("_FillValue") == 0 and "compressors" in stored:
-        doubt = (
-            "xarray turned this store's fill value 0 into gaps: if 0 is a real value, such as "
+        caution = (
+            "xarray turned this store's fill value 0 into NaN: if 0 is a real value, such as "
             "black, pass the store's path or open it with mask_and_scale=False."
         )
-        source = replace(source, warnings=(*source.warnings, doubt))
+        source = replace(source, warnings=(*source.warnings, caution))
     return source
 
 
@@ -199,42 +282,51 @@ def _as_xarray_left_it(source: Source, variable: xr.Variable) -> Source:
     attrs, history = variable.attrs, variable.encoding
     if "dtype" not in history or np.dtype(history["dtype"]).kind not in "iuf":
         is_raw = source.dtype.kind != "f" or attrs.keys() & _MOVED_BY_DECODING
-        if is_raw or source.encoding.valid == ANY_VALUE or _only_flags_outside(source, variable):
+        if is_raw or not attrs.keys() & set(RANGE_NAMES) or _only_flags_outside(source, variable):
             return source
         # Arithmetic keeps attributes, which then describe other values.
         note = (
             "The valid range in the array's attributes was not applied, since the values may have "
             "changed since: give the file's path, or mask them with where()."
         )
-        return replace(source, encoding=replace(source.encoding, valid=ANY_VALUE), notes=(note,))
+        return replace(
+            source, encoding=replace(source.encoding, valid=ANY_VALUE), notes=(*source.notes, note)
+        )
     dtype = np.dtype(history["dtype"])
     moved = {key: history[key] for key in _MOVED_BY_DECODING if history.get(key) is not None}
     is_netcdf = "source" in history and "compressors" not in history
     default = netcdf_fill(dtype) if is_netcdf else {}
     in_file = declared_encoding({**default, **attrs, **moved}, dtype)
     if not moved.keys() & {"scale_factor", "add_offset"}:
-        # The marks that xarray took are gaps already, or are only meant for writing.
+        # The marks that xarray took are NaN already, or are only meant for writing.
         unseen = [*source.encoding.missing, *(set(default.values()) & set(in_file.missing))]
-        return replace(source, encoding=replace(in_file, missing=()).with_gaps(unseen))
-    low, high = in_file.valid
-    # The default fill lies at an end of the type, and so can be told after rounding too.
-    for mark in set(default.values()) & set(in_file.missing):
-        inside = mark * 0.999 if dtype.itemsize > 2 else mark - np.sign(float(mark))
-        low, high = (max(low, inside), high) if mark < 0 else (low, min(high, inside))
-    if dtype.kind in "iu":
-        low, high = np.ceil(low) - 0.5, np.floor(high) + 0.5
-    low, high = sorted(float(end) * in_file.scale + in_file.offset for end in (low, high))
-    return replace(source, encoding=Encoding(valid=(low, high), units=in_file.units))
+        return replace(source, encoding=replace(in_file, missing=()).with_missing(unseen))
+
+    def unpacked(low: float, high: float) -> tuple[float, float]:
+        # The default fill lies at an end of the type, and so can be told after rounding too.
+        for mark in set(default.values()) & set(in_file.missing):
+            inside = mark * 0.999 if dtype.itemsize > 2 else mark - np.sign(float(mark))
+            low, high = (max(low, inside), high) if mark < 0 else (low, min(high, inside))
+        if dtype.kind in "iu":
+            low, high = np.ceil(low) - 0.5, np.floor(high) + 0.5
+        low, high = sorted(float(end) * in_file.scale + in_file.offset for end in (low, high))
+        return low, high
+
+    other = in_file.other_valid and unpacked(*in_file.other_valid)
+    encoding = Encoding(valid=unpacked(*in_file.valid), other_valid=other, units=in_file.units)
+    return _settled(replace(source, encoding=encoding))
 
 
 def _only_flags_outside(source: Source, variable: xr.Variable) -> bool:
     """Whether values in memory that lie outside their valid range are a few codes, if any."""
+    if source.encoding.valid == ANY_VALUE:
+        return True
     if variable.chunks is not None or not isinstance(variable.data, np.ndarray):
         return False
     codes: set[float] = set()
     for box in cut(whole_box(source.shape), piece_shape(source.shape, 2**20)):
         values = variable.data[box]
-        outside = gaps_in(values, Encoding(valid=source.encoding.valid))
+        outside = missing_in(values, Encoding(valid=source.encoding.valid))
         codes.update(np.unique(values[outside])[: _MOST_FLAGS + 1].tolist())
         if len(codes) > _MOST_FLAGS:
             return False
@@ -248,16 +340,19 @@ class _OnDisk(ArrayReader):
     workspace = 3.0
 
 
-class _Viewed(Wrapper):
+class _Viewed(View):
     """The same bytes as integers of the other signedness."""
 
     def __init__(self, inner: Reader, dtype: np.dtype) -> None:
         super().__init__(inner)
-        self.kind = dtype.kind
+        self.dtype = dtype
 
     def read(self, box: Box) -> np.ndarray:
         values = self.inner.read(box)
-        return values.view(values.dtype.str.replace(values.dtype.kind, self.kind))
+        return values.view(values.dtype.str.replace(values.dtype.kind, self.dtype.kind))
+
+    def of_dask(self, array: da.Array) -> da.Array:
+        return array.astype(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -266,7 +361,7 @@ class _Decoded:
 
     variable: Variable
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         values, attrs = np.asarray(self.variable.values), dict(self.variable.attrs)
         values = (
             values.astype(values.dtype.newbyteorder("=")) if values.dtype.kind in "iuf" else values
@@ -281,15 +376,21 @@ class _Decoded:
             stated = {k: one for k, one in attrs.items() if not (is_place and k in RANGE_NAMES)}
             encoding = declared_encoding(stated, values.dtype)
             values = values.view(meant_dtype(attrs, values.dtype))
-            gaps = gaps_in(values, encoding)
-            if (encoding.scale, encoding.offset) != (1, 0) or (gaps is not None and gaps.any()):
+            if encoding.other_valid:
+                encoding, _ = with_range_settled(encoding, values)
+            missing = missing_in(values, encoding)
+            if (encoding.scale, encoding.offset) != (1, 0) or (
+                missing is not None and missing.any()
+            ):
                 values = unpack(values, encoding)
-        if " since " in str(attrs.get("units")):
+        if (units := str(attrs.get("units")).lower()).startswith(("months since", "month since")):
+            with quietly(), suppress(ValueError, OverflowError):
+                return dates_after(values, units, str(attrs.get("calendar", "standard")))
+        if " since " in units:
             import xarray as xr
 
             timing = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
-            with warnings.catch_warnings(), suppress(Exception):
-                warnings.simplefilter("ignore")
+            with quietly(), suppress(Exception):
                 stored = xr.Dataset({"": (self.variable.dims, values, timing)})
                 values = xr.decode_cf(stored, decode_timedelta=False)[""].to_numpy()
         return values
@@ -297,11 +398,15 @@ class _Decoded:
 
 def _described(variable: xr.Variable) -> Variable:
     # Decoding moves the attributes that name companions into the encoding.
-    moved = {key: variable.encoding[key] for key in _COMPANIONS if key in variable.encoding}
+    moved = {
+        key: variable.encoding[key]
+        for key in (*_COMPANIONS, "grid_mapping")
+        if key in variable.encoding
+    }
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
     if dtype.kind == "M":
         moved["axis"] = "T"
-    elif dtype.kind == "O" and variable.ndim == 1 and variable.size and variable.chunks is None:
+    elif variable.dtype == object and variable.ndim == 1 and variable.size and not variable.chunks:
         calendar = getattr(variable[0].to_numpy().item(), "calendar", None)
         moved |= {"axis": "T", "calendar": calendar} if calendar else {}
     dims = tuple(map(str, variable.dims))
@@ -310,6 +415,23 @@ def _described(variable: xr.Variable) -> Variable:
 
 def _meaning(variable: Variable) -> dict[str, str]:
     return {key: str(variable.attrs[key]) for key in _MEANING if key in variable.attrs}
+
+
+def _projection(variables: Mapping[str, Variable], chosen: str) -> MapProjection | None:
+    """The grid mapping that the variable names. Of several, as in "crs: x y", the first."""
+    name = re.split("[: ]", text_of(variables[chosen].attrs.get("grid_mapping")).strip())[0]
+    # Arithmetic drops the name, and rioxarray then goes by that of its coordinate.
+    name = name.rpartition("/")[2] or "spatial_ref"
+    nearest = (f"{chosen.rpartition('/')[0]}/{name}", name)
+    mapping = next((variables[key].attrs for key in nearest if key in variables), {})
+    # A GeoTransform would not fit a selection, and the coordinates say the same.
+    said = {
+        key: np.asarray(value).tolist()
+        for key, value in mapping.items()
+        if np.asarray(value).dtype.kind in "iufU"
+        and not re.match("_|GeoTransform|coordinates", key)
+    }
+    return MapProjection(None, said, name) if said else None
 
 
 def _is_place(key: str, variable: Variable) -> bool:

@@ -5,45 +5,31 @@ from __future__ import annotations
 import math
 import struct
 import zipfile
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import IO, Any
+from dataclasses import replace
+from typing import IO
 
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Request, Source, axis_names
-from npc_dask.sources.files.access import Lazy, must_reach, open_file, reading, refuse_options
-from npc_dask.sources.files.deflate import Inflater
+from npc_dask.sources.base import Request, Source
+from npc_dask.sources.files.access import must_reach, open_file, reading, refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.raw import RawReader
-from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
+from npc_dask.sources.files.raw import InflatingReader, RawReader
+from npc_dask.sources.formats.arrays.labelled import (
+    Variable,
+    choose_variable,
+    labelled_source,
+    with_matched_labels,
+)
 from npc_dask.sources.formats.arrays.sparse import must_fit, scipy_source, sparse_source
-from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 from npc_dask.support.boxes import whole_box
-
-_CHUNK_BYTES = 2**20
-
-
-@dataclass
-class DeflatedReader(RawReader):
-    """A compressed member. Its `offset` counts within the member, once inflated."""
-
-    start: int = 0
-    size: int = 0
-    checksum: int = 0
-
-    workspace = 1.0
-
-    def open(self) -> Any:
-        return Inflater(self.location, self.start, self.size, self.checksum)
 
 
 def npy_source(location: Location, request: Request) -> Source:
     refuse_options(request, location)
     with reading(location, ".npy"), open_file(location) as file:
         reader = _header(file, location, ".npy")
-    must_reach(location, ".npy", reader.offset + math.prod(reader.shape) * reader.dtype.itemsize)
+    must_reach(location, ".npy", reader.end)
     return _plain(reader)
 
 
@@ -57,12 +43,7 @@ def npz_source(location: Location, request: Request) -> Source:
         }
     if request.variable is None and _is_sparse(readers):
         return _sparse(readers, location, request)
-    variables = {
-        name: Variable(
-            axis_names(len(one.shape)), one.shape, one.dtype, {}, Lazy(partial(_load, one))
-        )
-        for name, one in readers.items()
-    }
+    variables = {name: Variable.of(one.source()) for name, one in readers.items()}
     chosen = choose_variable(variables, request, str(location))
     array = _plain(readers[chosen])
     variables = with_matched_labels(variables, chosen)
@@ -112,8 +93,7 @@ def _member(
 ) -> RawReader:
     with archive.open(member) as stream:
         reader = _header(stream, location, ".npz")
-    nbytes = math.prod(reader.shape) * reader.dtype.itemsize
-    if not reader.dtype.hasobject and reader.offset + nbytes > member.file_size:
+    if not reader.dtype.hasobject and reader.end > member.file_size:
         raise EOFError(f"{member.filename} ends before its data does")
     # The data follows a local header of 30 bytes, a name and an extra field.
     file.seek(member.header_offset + 26)
@@ -122,28 +102,17 @@ def _member(
         return replace(reader, offset=start + reader.offset)
     if member.compress_type != zipfile.ZIP_DEFLATED:
         raise InputError(f"{location} has an unusual compression: write it with numpy.savez.")
-    return DeflatedReader(**vars(reader), start=start, size=member.file_size, checksum=member.CRC)
+    return InflatingReader(**vars(reader), start=start, size=member.file_size, checksum=member.CRC)
 
 
 def _plain(reader: RawReader) -> Source:
-    shape, name = reader.shape, str(reader.location)
     if reader.dtype.hasobject:
         raise InputError(
-            f"{name} holds pickled objects, which can run code and are never read: save an array "
-            "of numbers."
+            f"{reader.location} holds pickled objects, which can run code and are never read: save "
+            "an array of numbers."
         )
-    chunks = stream_chunks(reader) if isinstance(reader, DeflatedReader) and shape else None
-    return Source(name, reader, axis_names(len(shape)), shape, reader.dtype, chunks)
-
-
-def stream_chunks(reader: RawReader) -> tuple[int, ...]:
-    """A stream is cheap to read only in its own order: whole slices of its slowest axis."""
-    step = -1 if reader.fortran_order else 1
-    length, *rest = reader.shape[::step]
-    slices = _CHUNK_BYTES // max(1, math.prod(rest) * reader.dtype.itemsize)
-    return (max(1, min(length, slices)), *rest)[::step]
+    return reader.source()
 
 
 def _load(reader: RawReader) -> np.ndarray:
-    _plain(reader)
-    return reader.read(whole_box(reader.shape))
+    return _plain(reader).data.read(whole_box(reader.shape))

@@ -22,9 +22,12 @@ from npc_dask.sources.base import (
     dtype_with_nan,
     unmasked,
 )
+from npc_dask.sources.views.lazy import DaskReader
 from npc_dask.support.boxes import Box
+from npc_dask.support.labels import numbered_groups
 
 if TYPE_CHECKING:
+    import dask.array as da
     import pandas as pd
 
 
@@ -79,7 +82,7 @@ def frame_source(frame: pd.DataFrame, request: Request) -> Source:
         if _holds_numbers(column):
             is_numeric[position] = True
         else:
-            annotations[str(column.name)] = Coord(("rows",), column.to_numpy())
+            annotations[str(column.name)] = Coord(("rows",), column_values(column))
     if not is_numeric.any():
         raise InputError("The DataFrame has no numeric columns: give numbers, not text.")
     numbers = frame if is_numeric.all() else frame.iloc[:, is_numeric]
@@ -88,9 +91,9 @@ def frame_source(frame: pd.DataFrame, request: Request) -> Source:
         values = numbers.to_numpy(dtype=np.result_type(*dtypes))
     else:
         values = numbers.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-    doubts = []
+    warnings = []
     if request.sample_dim is None and len(values) > 2 * values.shape[1]:
-        doubts.append(
+        warnings.append(
             f"The DataFrame looks transposed, with {len(values):,} rows taken as samples and only "
             f'{values.shape[1]:,} columns: pass sample_dim="columns" if those are the samples, or '
             'sample_dim="rows" to confirm.'
@@ -107,8 +110,19 @@ def frame_source(frame: pd.DataFrame, request: Request) -> Source:
         sample_dim="rows",
         sample_dim_reason="as usual in pandas",
         notes=(skipped,) if annotations else (),
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
+
+
+def column_values(column: pd.Series | pd.Index) -> np.ndarray:
+    """pandas' own types as NumPy's, with NaN for missing numbers and None for missing text."""
+    if column.dtype == "category" and column.dtype.categories.dtype.kind in "iuf":
+        return numbered_groups(column.array.codes, column.array.categories.to_numpy())
+    if not column.isna().any():
+        return np.asarray(column)
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.astype(object).to_numpy(na_value=None)
 
 
 def _holds_numbers(column: pd.Series) -> bool:
@@ -130,7 +144,7 @@ def _holds_numbers(column: pd.Series) -> bool:
     return False
 
 
-def _dask_source(array: Any, name: str) -> Source:
+def _dask_source(array: da.Array, name: str) -> Source:
     from dask.array.utils import meta_from_array
 
     if any(math.isnan(size) for size in array.shape):
@@ -141,8 +155,10 @@ def _dask_source(array: Any, name: str) -> Source:
         array = array.map_blocks(_unmasked_as, dtype, meta=np.empty((0,) * array.ndim, dtype))
     elif hasattr(meta, "toarray"):
         array = array.map_blocks(type(meta).toarray, meta=np.empty((0, 0), array.dtype))
-    return Source(name, array, axis_names(array.ndim), array.shape, array.dtype, array.chunks)
+    return Source(
+        name, DaskReader(array), axis_names(array.ndim), array.shape, array.dtype, array.chunks
+    )
 
 
-def _unmasked_as(block: Any, dtype: np.dtype) -> np.ndarray:
+def _unmasked_as(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return unmasked(block).astype(dtype, copy=False)

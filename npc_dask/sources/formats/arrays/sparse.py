@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Source
 from npc_dask.sources.formats.arrays.objects import array_source
 from npc_dask.support.boxes import Box
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array, csr_array, sparray
 
 _CHUNK_BYTES = 2**20
 _MOST_HELD = 2**28
@@ -39,19 +42,24 @@ class SparseReader(Reader):
     turns: bool = False
     """True if the matrix is small enough to be held, for boxes that run across its lines."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    is_sparse = True
+
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_turned"}
 
     def read(self, box: Box) -> np.ndarray:
+        return self.read_sparse(box).toarray()
+
+    def read_sparse(self, box: Box) -> sparray:
         lines, across = box if self.by_rows else box[::-1]
         if across == slice(0, self.line_length):
-            values = self._lines(lines).toarray()
+            values = self._lines(lines)
         elif self.turns:
             with _TURNING:
                 matrix = self._turned
-            values = matrix[lines, across].toarray()
+            values = matrix[lines, across]
         else:
-            values = self._lines(lines)[:, across].toarray()
+            values = self._lines(lines)[:, across]
         return values if self.by_rows else values.T
 
     def rests_on(self) -> Iterable[Reader]:
@@ -64,17 +72,16 @@ class SparseReader(Reader):
         return [(self.data, stored), (self.indices, stored), (self.indptr, edges)]
 
     @cached_property
-    def _turned(self) -> Any:
+    def _turned(self) -> csc_array:
         return self._lines(slice(0, self.n_lines)).tocsc()
 
-    def _lines(self, lines: slice) -> Any:
+    def _lines(self, lines: slice) -> csr_array:
         import scipy.sparse
 
         edges, stored = self._stored(lines)
         try:
-            if (np.diff(edges) < 0).any() or not 0 <= stored[0].start <= stored[
-                0
-            ].stop <= self.count:
+            (span,) = stored
+            if (np.diff(edges) < 0).any() or not 0 <= span.start <= span.stop <= self.count:
                 raise ValueError("its rows or columns begin out of order")
             values = self.data.read(stored).astype(self.dtype, copy=False)
             # SciPy widens the indices to the type of the edges.
@@ -98,7 +105,7 @@ class SparseReader(Reader):
 
 
 def sparse_source(
-    parts: list[Source], layout: str, shape: Any, name: str, memory: int | None = 0
+    parts: list[Source], layout: str, shape: Iterable[int], name: str, memory: int | None = 0
 ) -> Source:
     """A matrix from its data, indices and indptr arrays. `layout` begins with "csr" or "csc".
 
@@ -110,7 +117,7 @@ def sparse_source(
     if indptr.shape != (n_lines + 1,) or data.shape != indices.shape:
         raise InputError(f"The parts of the sparse matrix in {name} do not fit: write it again.")
     dtype = np.dtype(np.float32) if data.dtype == np.float16 else data.dtype.newbyteorder("=")
-    values, columns, edges = (cast(Reader, part.data) for part in parts)
+    values, columns, edges = (part.data for part in parts)
     count = data.shape[0]
     peak = 2 * count * (dtype.itemsize + indices.dtype.itemsize)
     turns = peak < (_MOST_HELD if memory is None else min(_MOST_HELD, memory / 4))
@@ -140,7 +147,7 @@ def must_fit(size: int, memory: int | None, name: object, cure: str) -> None:
         )
 
 
-def scipy_source(matrix: Any, name: str) -> Source:
+def scipy_source(matrix: sparray, name: str) -> Source:
     if matrix.ndim != 2:
         raise InputError(f"{name} is sparse but not a matrix: give it two dimensions.")
     if matrix.format not in ("csr", "csc"):

@@ -1,11 +1,16 @@
 """Matrices of cells by genes."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from npc_dask.sources.files.hdf5_access import HDF5_MAGIC
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.entry import Format
+
+if TYPE_CHECKING:
+    import h5py
 
 MATRIX_SUFFIXES = (".mtx", ".mtx.gz")
 
@@ -18,11 +23,12 @@ def is_anndata(node: Any) -> bool:
     return marked or all(name in node for name in ("X", "obs", "var"))
 
 
-def tenx_groups(root: Any) -> list[str]:
+def tenx_groups(root: h5py.Group | None) -> list[str]:
     """Version 3 has one group, "matrix", and version 2 one for each genome."""
     parts = ("barcodes", "data", "indices", "indptr", "shape")
-    names = list(root) if root is not None and len(root) < 20 else []
-    return [name for name in names if all(f"{name}/{part}" in root for part in parts)]
+    if root is None or len(root) >= 20:
+        return []
+    return [name for name in root if all(f"{name}/{part}" in root for part in parts)]
 
 
 def _is_h5ad(probe: Probe) -> bool:

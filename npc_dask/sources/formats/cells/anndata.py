@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,18 @@ from npc_dask.sources.base import Request, Source, axis_names
 from npc_dask.sources.files.access import reading, refuse_options
 from npc_dask.sources.files.hdf5_access import member, open_hdf5
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.arrays.objects import array_source
+from npc_dask.sources.formats.arrays.objects import array_source, column_values
 from npc_dask.sources.formats.arrays.sparse import scipy_source, sparse_source
-from npc_dask.sources.formats.cells.attributes import Columns, decoded, labelled, text
+from npc_dask.sources.formats.cells.attributes import Columns, decoded, labelled
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source
+from npc_dask.support.labels import numbered_groups, text_of
+
+if TYPE_CHECKING:
+    import h5py
+    import pandas as pd
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
-_DIMS = ("obs", "var")
+_GROUPS = ("layers", "obsm", "varm", "obsp", "varp")
 
 Opener = Callable[[str], AbstractContextManager[Any]]
 """Gives the group or the array at a path."""
@@ -29,7 +34,7 @@ Opener = Callable[[str], AbstractContextManager[Any]]
 
 def h5ad_source(location: Location, request: Request) -> Source:
     @contextmanager
-    def opened(path: str) -> Iterator[Any]:
+    def opened(path: str) -> Iterator[h5py.HLObject]:
         with open_hdf5(location) as file:
             yield member(file, path, location)
 
@@ -64,21 +69,19 @@ def anndata_zarr_source(group: Any, request: Request, location: Location | None)
 
 def anndata_source(data: Any, request: Request) -> Source:
     name = "an AnnData object"
-    if data.isbacked and not data.is_view:
-        layers = [f"layers/{key}" for key in data.layers]
-        if _chosen(["X", "raw/X", *layers], request, name) == "X":
-            stored = h5ad_source(Location.of(data.filename), request)
-            return _labelled(stored, "X", _held(data.obs, "obs"), _held(data.var, "var"))
-    owners = {f"layers/{key}": data for key in data.layers if key is not None}
-    owners |= {"X": data} if data.isbacked or data.X is not None else {}
-    owners |= {"raw/X": data.raw} if data.raw is not None else {}
-    path = _chosen(owners, request, name)
-    owner = owners[path]
-    matrix = data.layers[path.removeprefix("layers/")] if path.startswith("layers/") else owner.X
+    paths = ["X"] * (data.isbacked or data.X is not None) + ["raw/X"] * (data.raw is not None)
+    paths += [f"{group}/{key}" for group in _GROUPS for key in getattr(data, group) if key]
+    path = _chosen(paths, request, name)
+    group, _, key = path.partition("/")
+    owner = data.raw if group == "raw" else data
+    obs, var = _held(data.obs, "obs"), _held(owner.var, "var")
+    if path == "X" and data.isbacked and not data.is_view:
+        return _labelled(h5ad_source(Location.of(data.filename), request), path, obs, var)
+    matrix = getattr(data, group)[key] if group in _GROUPS else owner.X
     if hasattr(matrix, "to_memory"):
         matrix = matrix.to_memory()
     source = (scipy_source if hasattr(matrix, "tocsc") else array_source)(matrix, name)
-    return _labelled(source, path, _held(data.obs, "obs"), _held(owner.var, "var"))
+    return _labelled(source, path, obs, var)
 
 
 def _stored_source(
@@ -96,14 +99,12 @@ def _stored_source(
     if is_dense:
         source = array_at(path)
     else:
-        layout = text(attrs.get("encoding-type", attrs.get("h5sparse_format")))
+        layout = text_of(attrs.get("encoding-type", attrs.get("h5sparse_format")))
         if not layout.startswith(("csr", "csc")):
             raise InputError(f"{path} in {name} is not a matrix: choose another with variable=.")
         parts = [array_at(f"{path}/{part}") for part in _SPARSE_PARTS]
-        shape = attrs.get("shape", attrs.get("h5sparse_shape"))
+        shape = attrs.get("shape", attrs.get("h5sparse_shape", ()))
         source = sparse_source(parts, layout, shape, name, memory=request.memory)
-    if not path.startswith(("X", "raw/X", "raw.X", "layers/")) or len(source.shape) != 2:
-        return replace(source, variable=path)
     var = path[:-1] + "var" if path.startswith("raw") else "var"
     return _labelled(source, path, _stored(opened, "obs", "obs"), _stored(opened, var, "var"))
 
@@ -114,30 +115,33 @@ def _chosen(paths: Collection[str], request: Request, name: str) -> str:
     for path in (wanted, f"layers/{wanted}", f"{wanted}/X", f"{wanted}.X"):
         if path in paths:
             return path
-    if request.variable is None and len(paths) == 1:
-        return next(iter(paths))
+    whole = [path for path in paths if not path.startswith(_GROUPS[1:])]
+    if request.variable is None and len(whole) == 1:
+        return whole[0]
     names = [path.removeprefix("layers/").replace("raw/X", "raw") for path in paths]
     cure = f"choose among {listing(names)} with variable=" if names else "store one as X"
     raise InputError(f"{name} has no matrix {wanted!r}: {cure}.")
 
 
 def _labelled(source: Source, path: str, obs: Columns, var: Columns) -> Source:
-    source = labelled(source, _DIMS, obs, var)
+    if len(source.shape) == 2 and path.startswith("obsm/"):
+        source = labelled(source, ("obs", source.dims[1]), obs, {})
+    elif len(source.shape) == 2 and path.startswith(("X", "raw/X", "raw.X", "layers/")):
+        source = labelled(source, ("obs", "var"), obs, var)
+    else:
+        return replace(source, variable=path)
     return replace(source, variable=path.removeprefix("layers/"), sample_dim="obs")
 
 
-def _held(frame: Any, dim: str) -> Columns:
-    columns = {str(name): partial(_plain, column) for name, column in frame.items()}
-    return columns | {dim: partial(_plain, frame.index)}
+def _held(frame: pd.DataFrame, dim: str) -> Columns:
+    """What `read_lazy` gives is no DataFrame until it is loaded."""
+    loaded = cache(getattr(frame, "to_memory", lambda: frame))
 
+    def column(name: Hashable) -> np.ndarray:
+        return column_values(loaded()[name])
 
-def _plain(column: Any) -> np.ndarray:
-    """pandas' own types as NumPy's, with gaps as NaN among numbers and None among text."""
-    if not column.isna().any():
-        return np.asarray(column)
-    if column.dtype.kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    return column.astype(object).to_numpy(na_value=None)
+    columns = {str(name): partial(column, name) for name in frame.columns}
+    return columns | {dim: partial(column_values, frame.index)}
 
 
 def _stored(opened: Opener, path: str, dim: str) -> Columns:
@@ -145,8 +149,8 @@ def _stored(opened: Opener, path: str, dim: str) -> Columns:
         if hasattr(frame, "dtype"):  # Before version 0.7: one array of records.
             (index, *names), load = frame.dtype.names, _field
         else:
-            index, load = text(frame.attrs.get("_index", "_index")), _column
-            names = list(map(text, frame.attrs.get("column-order", ())))
+            index, load = text_of(frame.attrs.get("_index", "_index")), _column
+            names = list(map(text_of, frame.attrs.get("column-order", ())))
     columns = {name: partial(load, opened, path, name) for name in names}
     return columns | {dim: partial(load, opened, path, index)}
 
@@ -155,7 +159,7 @@ def _field(opened: Opener, path: str, name: str) -> np.ndarray:
     with opened("") as root:
         values, categories = decoded(root[path][...][name]), f"uns/{name}_categories"
         if categories in root and values.dtype.kind == "i":
-            return _with_gaps(decoded(np.ravel(root[categories][...]))[values], values < 0)
+            return _categorical(values, decoded(np.ravel(root[categories][...])))
     return values
 
 
@@ -173,15 +177,16 @@ def _element(element: Any) -> np.ndarray:
         return decoded(element[...])
     if "codes" in element:
         return _categorical(element["codes"][...], _element(element["categories"]))
-    return _with_gaps(decoded(element["values"][...]), element["mask"][...])
+    return _with_missing(decoded(element["values"][...]), element["mask"][...])
 
 
 def _categorical(codes: np.ndarray, categories: np.ndarray) -> np.ndarray:
-    return _with_gaps(categories[codes] if len(categories) else codes, codes < 0)
+    if categories.dtype.kind in "iuf":
+        return numbered_groups(codes, categories)
+    return _with_missing(categories[codes] if len(categories) else codes, codes < 0)
 
 
-def _with_gaps(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    if not gaps.any():
+def _with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    if not missing.any():
         return values
-    gap: Any = np.nan if values.dtype.kind in "biuf" else None
-    return np.where(gaps, gap, values)
+    return np.where(missing, np.array(np.nan if values.dtype.kind in "biuf" else None), values)

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Coord, Source
 from npc_dask.sources.files.access import Lazy
 from npc_dask.sources.files.hdf5_access import member, open_hdf5
 from npc_dask.sources.files.locations import Location
+from npc_dask.support.labels import plain_labels
 
 Columns = Mapping[str, Callable[[], np.ndarray]]
 """How to load each. The one named after the dimension holds its labels."""
@@ -49,11 +50,7 @@ def hdf5_column(location: Location, path: str) -> np.ndarray:
         return decoded(member(file, path, location)[()])
 
 
-def decoded(values: Any) -> np.ndarray:
+def decoded(values: ArrayLike) -> np.ndarray:
     """Text as NumPy's own, however it was stored."""
     values = np.asarray(values)
-    return np.array(list(map(text, values.tolist())), str) if values.dtype.kind in "OST" else values
-
-
-def text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return plain_labels(values) if values.dtype.kind in "OST" else values

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from npc_dask.sources.files.hdf5_access import member, open_hdf5
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.cells.attributes import Columns, hdf5_column, labelled
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_source
+
+if TYPE_CHECKING:
+    import h5py
 
 _LABELS = {
     "genes": ("Gene", "var_names", "gene_names", "Accession", "gene_name"),
@@ -41,7 +44,7 @@ def loom_source(location: Location, request: Request) -> Source:
     return replace(source, variable=wanted, sample_dim="cells", sample_dim_reason="as loom has it")
 
 
-def _columns(file: Any, group: str, dim: str, location: Location) -> Columns:
+def _columns(file: h5py.File, group: str, dim: str, location: Location) -> Columns:
     columns = {
         name: partial(_column, location, f"{group}/{name}")
         for name, values in file.get(group, {}).items()

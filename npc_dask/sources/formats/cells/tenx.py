@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from npc_dask.errors import InputError, PathError, listing
 from npc_dask.sources.base import Request, Source
-from npc_dask.sources.files.access import damaged, file_name, reading, refuse_options
+from npc_dask.sources.files.access import damaged, reading, refuse_options
 from npc_dask.sources.files.hdf5_access import member, open_hdf5
 from npc_dask.sources.files.lines import open_decompressed, read_lines
 from npc_dask.sources.files.locations import Location
@@ -23,6 +23,9 @@ from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_source
 from npc_dask.sources.views.parts import take
 from npc_dask.support.sizes import size_text
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _KIND = "Matrix Market"
 _EXPRESSION = "Gene Expression"
 _FEATURE_PATHS = {
@@ -33,7 +36,7 @@ _FEATURE_PATHS = {
     "features/feature_type": "feature_type",
     "features/genome": "genome",
 }
-_BYTES_AN_ENTRY = 32
+_BYTES_PER_ENTRY = 32
 """As SciPy reads it, and again in compressed columns."""
 
 
@@ -65,7 +68,7 @@ def tenx_hdf5_source(location: Location, request: Request) -> Source:
 def matrix_market_source(location: Location, request: Request) -> Source:
     refuse_options(request, location, but=("variable",))
     name = str(location)
-    if not file_name(location).lower().endswith(MATRIX_SUFFIXES):
+    if not location.name.lower().endswith(MATRIX_SUFFIXES):
         location = _matrix_in(location)
     cells, genes = _beside(location, "barcodes"), _beside(location, "features", "genes")
     if (cells is None) != (genes is None):
@@ -113,19 +116,19 @@ def _of_one_type(source: Source, cells: Columns, genes: Columns, wanted: str | N
 
 def _matrix_in(location: Location) -> Location:
     """The one matrix of a folder. A file under another name stands for itself."""
-    found = [one for one in visible_in(location) if file_name(one).endswith(MATRIX_SUFFIXES)]
-    usual = [one for one in found if file_name(one).startswith("matrix.")]
+    found = [one for one in visible_in(location) if one.name.endswith(MATRIX_SUFFIXES)]
+    usual = [one for one in found if one.name.startswith("matrix.")]
     if len(found) > 1 and not usual:
         raise InputError(
-            f"{location} holds several matrices ({listing(map(file_name, found), 3)}): give one "
-            "of them, or a glob."
+            f"{location} holds several matrices ({listing([one.name for one in found], 3)}): "
+            "give one of them, or a glob."
         )
     return (usual or found or [location])[0]
 
 
 def _beside(matrix: Location, *words: str) -> list[list[str]] | None:
     """The rows of the list that shares the matrix's prefix."""
-    stem = re.sub(r"(matrix\.)?mtx(\.gz)?$", "", file_name(matrix))
+    stem = re.sub(r"(matrix\.)?mtx(\.gz)?$", "", matrix.name)
     for word in words:
         for suffix in (".tsv.gz", ".tsv", ".txt.gz", ".txt"):
             if (file := matrix.with_name(stem + word + suffix)).exists():
@@ -133,7 +136,7 @@ def _beside(matrix: Location, *words: str) -> list[list[str]] | None:
     return None
 
 
-def _matrix(location: Location, request: Request) -> Any:
+def _matrix(location: Location, request: Request) -> csr_array:
     """Entries may come in any order, so the matrix is held whole, though sparse."""
     import scipy.io
     import scipy.sparse
@@ -142,7 +145,7 @@ def _matrix(location: Location, request: Request) -> Any:
         sizes = next((line.split() for line in file if line.strip()[:1] not in b"%"), [])
         if not sizes or not all(size.isdigit() for size in sizes):
             raise damaged(location, _KIND, "it does not state its size")
-        need = _BYTES_AN_ENTRY * (int(sizes[2]) if sizes[2:] else int(sizes[0]) * int(sizes[-1]))
+        need = _BYTES_PER_ENTRY * (int(sizes[2]) if sizes[2:] else int(sizes[0]) * int(sizes[-1]))
         if request.memory and need > request.memory:
             raise InputError(
                 f"{location} is read whole, which needs a memory budget of {size_text(need)}: "

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -13,29 +13,33 @@ from npc_dask.sources.decoding import Encoding
 MISSING_CALL = -1
 NO_ALLELE, PADDING = -1, -2
 """In a call's alleles, as VCF Zarr and cyvcf2 both have them."""
-HAPLOID = (
-    'Haploid calls count 0 or 1, though min_maf= and scale="binomial" assume two copies: leave '
-    "such chromosomes out, or use scale=True and min_std=."
-)
 _CACHED_CODES = 2**16
 
 
-def genotype_source(*, are_dosages: bool = False, **fields: Any) -> Source:
-    """Of hard calls, or of dosages in float32 with NaN for a gap."""
-    return Source(
-        dtype=np.dtype(np.float32 if are_dosages else np.int8),
-        encoding=Encoding() if are_dosages else Encoding(missing=(MISSING_CALL,)),
-        sample_dim="samples",
-        genotypes=True,
-        **fields,
-    )
+def as_genotypes(source: Source) -> Source:
+    """Of hard calls in int8, or of dosages in float32 with NaN where they are missing."""
+    encoding = Encoding(missing=(MISSING_CALL,) if source.dtype == np.int8 else ())
+    return replace(source, encoding=encoding, sample_dim="samples", genotypes=True)
 
 
-def allele_counts(calls: np.ndarray) -> np.ndarray:
-    """How many alleles of each call are not the reference. A half-missing call is missing."""
-    if calls.dtype == np.int8 and calls.shape[-1] == 2:
-        return look_up(_diploid_counts(), np.ascontiguousarray(calls).view(np.uint16)[..., 0])
-    return _count_alleles(calls)
+def dtype_of(are_dosages: bool) -> np.dtype:
+    return np.dtype(np.float32 if are_dosages else np.int8)
+
+
+def allele_counts(calls: np.ndarray, ploidy: int | None = None, whole: bool = True) -> np.ndarray:
+    """How many alleles of each call are not the reference. A half-missing call is missing.
+
+    With `ploidy`, as if every call had so many alleles: rounded, or else as dosages.
+    """
+    if calls.dtype == np.int8 and calls.shape[-1] == 2 and whole:
+        return look_up(_pair_counts(ploidy), np.ascontiguousarray(calls).view(np.uint16)[..., 0])
+    return _count_alleles(calls, ploidy, whole)
+
+
+def copies_in(calls: np.ndarray) -> np.ndarray:
+    """The ploidy of each call, and 0 where it is missing."""
+    copies = sum((allele >= 0 for allele in np.moveaxis(calls, -1, 0)), np.int8(0))
+    return np.where(allele_counts(calls) == MISSING_CALL, 0, copies)
 
 
 def summed_dosages(by_allele: np.ndarray) -> np.ndarray:
@@ -57,16 +61,22 @@ def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return values.reshape(codes.shape)
 
 
-def _count_alleles(calls: np.ndarray) -> np.ndarray:
+def _count_alleles(calls: np.ndarray, ploidy: int | None, whole: bool) -> np.ndarray:
     counts = np.zeros(calls.shape[:-1], np.int8)
-    gaps = calls[..., 0] == PADDING
+    missing = calls[..., 0] == PADDING
     for allele in np.moveaxis(calls, -1, 0):
         counts += allele > 0
-        gaps |= (allele == NO_ALLELE) | np.isnan(allele)
-    counts[gaps] = MISSING_CALL
+        missing |= (allele == NO_ALLELE) | np.isnan(allele)
+    if ploidy and (not whole or calls.shape[-1] != ploidy or (calls[..., -1] == PADDING).any()):
+        dosages = counts * np.float32(ploidy) / np.maximum(copies_in(calls), 1)
+        if not whole:
+            return np.where(missing, np.nan, dosages)
+        counts = np.rint(dosages).astype(np.int8)
+    counts[missing] = MISSING_CALL
     return counts
 
 
 @cache
-def _diploid_counts() -> np.ndarray:
-    return _count_alleles(np.arange(2**16, dtype=np.uint16).view(np.int8).reshape(-1, 2))
+def _pair_counts(ploidy: int | None) -> np.ndarray:
+    pairs = np.arange(2**16, dtype=np.uint16).view(np.int8).reshape(-1, 2)
+    return _count_alleles(pairs.astype(np.int16), ploidy, True)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from npc_dask.sources.base import Coord
 from npc_dask.sources.files.access import damaged, open_file, reading
 from npc_dask.sources.files.lines import read_lines
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.genotypes.sites import column_of, site_coords
+from npc_dask.sources.formats.genotypes.sites import COLUMNS, column_of, site_coords
 
 _FAM_COLUMNS = ("FID", "IID", "PAT", "MAT", "SEX", "phenotype")
 # A .bed counts the first allele, which plink2 takes for the alternative one.
-_BIM_COLUMNS = {"chromosome": 0, "variants": 1, "position": 3, "alt": 4, "ref": 5}
-_TOGETHER = (("chromosome", "position"), ("variants",), ("ref", "alt"))
-"""Columns that are wanted at the same time, and so are parsed at once."""
+_BIM_COLUMNS = ("chromosome", "variants", "centimorgans", "position", "alt", "ref")
+_AS_TABS = bytes.maketrans(b" \n", b"\t\t")
 _FIELDS = 6
 _SEXES = {"1": "male", "2": "female", "M": "male", "F": "female"}
 _UNKNOWN = ("-9", "NA", "nan", "NONE")
@@ -59,25 +57,11 @@ def count_line_breaks(bim: Location) -> int:
 
 
 def count_variants(bim: Location) -> int:
-    return sum(map(len, _bim_batches(bim))) // _FIELDS
+    return sum(block.count(b"\t") for block in _bim_batches(bim)) // _FIELDS
 
 
 def bim_coords(bim: Location, n_variants: int) -> dict[str, Coord]:
-    parsed = cache(partial(_bim_columns, bim, n_variants))
-
-    def column(name: str, names: tuple[str, ...]) -> np.ndarray:
-        return parsed(names)[name]
-
-    return site_coords(
-        {name: partial(column, name, names) for names in _TOGETHER for name in names}
-    )
-
-
-def must_list(values: np.ndarray, location: Location, n_variants: int) -> np.ndarray:
-    if len(values) != n_variants:
-        evidence = f"it lists {len(values):,} of {n_variants:,} variants"
-        raise damaged(location, "PLINK's list of variants", evidence)
-    return values
+    return site_coords({name: partial(_bim_column, bim, n_variants, name) for name in COLUMNS})
 
 
 def _described(columns: Mapping[str, list[str]]) -> tuple[dict[str, Coord], tuple[str, ...]]:
@@ -121,27 +105,32 @@ def _rows(
         yield fields
 
 
-def _bim_batches(bim: Location) -> Iterator[list[str]]:
-    """All fields of many lines. A .bim can be too long to hold, unless its encoding is unusual."""
+def _bim_batches(bim: Location) -> Iterator[bytes]:
+    """The fields of many lines, each ended by a tab. Only an unusual encoding is read whole."""
     with reading(bim, "text"), open_file(bim) as file:
-        unusual = b"\0" in file.read(64)
+        is_unusual, number = b"\0" in file.read(64), 1
         file.seek(0)
-        text, number = io.TextIOWrapper(file, "utf-8-sig", "replace"), 1
-        for lines in [read_lines(bim)] if unusual else iter(partial(text.readlines, 2**18), []):
-            joined = " ".join(lines)
-            fields = joined.split()
-            if len(fields) != _FIELDS * len(lines) or "#" in joined:
-                fields = [field for row in _rows(lines, bim, _FIELDS, number) for field in row]
-            number += len(lines)
-            yield fields
+        while block := file.read(-1 if is_unusual else 2**20) + file.readline():
+            cells, n_lines = block.translate(_AS_TABS, b"\r"), block.count(b"\n")
+            is_regular = cells.count(b"\t") == _FIELDS * n_lines and block.endswith(b"\n")
+            if not (is_regular and block.isascii()) or b"\t\t" in cells or b"#" in cells:
+                text = block.decode("utf-8-sig", "replace")
+                lines = read_lines(bim) if is_unusual else text.splitlines()
+                rows = _rows(lines, bim, _FIELDS, number)
+                cells = "".join("\t".join([*row, ""]) for row in rows).encode()
+            number += n_lines
+            yield cells
 
 
-def _bim_columns(bim: Location, n_variants: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    for fields in _bim_batches(bim):
-        try:
-            for name in names:
-                parts[name].append(column_of(name, [fields[_BIM_COLUMNS[name] :: _FIELDS]]))
-        except ValueError as error:
-            raise damaged(bim, "PLINK .bim", f"a position is no number: {error}") from None
-    return {name: must_list(np.concatenate(parts[name]), bim, n_variants) for name in names}
+def _bim_column(bim: Location, n_variants: int, name: str) -> np.ndarray:
+    try:
+        values = column_of(name, _bim_batches(bim), _BIM_COLUMNS)
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(
+            f"{bim} has a position that is no plain number: correct its fourth column."
+        ) from None
+    if len(values) != n_variants:
+        raise damaged(bim, "PLINK .bim", f"it lists {len(values):,} of {n_variants:,} variants")
+    return values

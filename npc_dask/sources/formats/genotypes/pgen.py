@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,15 +22,27 @@ from npc_dask.sources.files.access import (
     refuse_options,
 )
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.genotypes.calls import MISSING_CALL, genotype_source
-from npc_dask.sources.formats.genotypes.file_sets import companion, must_list, sample_coords
-from npc_dask.sources.formats.genotypes.sites import COLUMNS, column_of, site_coords
+from npc_dask.sources.formats.genotypes.calls import MISSING_CALL, as_genotypes, dtype_of
+from npc_dask.sources.formats.genotypes.file_sets import companion, sample_coords
+from npc_dask.sources.formats.genotypes.glimpse import dosage_note
+from npc_dask.sources.formats.genotypes.sites import COLUMNS, column_from, site_coords
 from npc_dask.support.boxes import Box
+from npc_dask.support.labels import text_of
+from npc_dask.support.per_process import PerProcess
+
+if TYPE_CHECKING:
+    import pgenlib
 
 _KIND = "PLINK .pgen"
 _DOSAGES = ("dosage", "DS", "call_dosage", "call_DS")
-_REFERENCE, _BATCH = 0, 2**16
+_REFERENCE, _GLIMPSES = 0, 64
 _VARIANT_FILES = (".pvar", ".pvar.zst", ".pvar.gz", ".bim")
+
+
+class _IdleFiles(PerProcess):
+    def __init__(self) -> None:
+        super().__init__()
+        self.files: list[pgenlib.PgenReader] = []
 
 
 @dataclass(eq=False, repr=False)
@@ -40,31 +52,29 @@ class PgenReader(FileReader):
     allele_counts: np.ndarray | None
     """Of each variant, where any has more than two."""
     are_dosages: bool
-    identity: bytes = field(default_factory=partial(os.urandom, 16))
-    """Tells this opening from a later one, when the file may have changed."""
+    idle: _IdleFiles = field(default_factory=_IdleFiles)
 
     workspace = 1.0
 
     def read(self, box: Box) -> np.ndarray:
         samples, variants = box
         shape = (variants.stop - variants.start, samples.stop - samples.start)
-        values: np.ndarray = np.empty(shape, np.float32 if self.are_dosages else np.int8)
+        values = np.empty(shape, dtype_of(self.are_dosages))
         with _from_pgenlib(self.location, _KIND), self.opened() as pgen:
             is_all = shape[1] == self.n_samples
             pgen.change_sample_subset(None if is_all else np.r_[samples].astype(np.uint32))
             read = pgen.read_dosages_range if self.are_dosages else pgen.read_range
             read(variants.start, variants.stop, values, _REFERENCE)
-        gaps = values < 0
+        missing = values < 0
         np.subtract(2, values, out=values)
-        np.copyto(values, np.nan if self.are_dosages else MISSING_CALL, where=gaps)
+        np.copyto(values, np.nan if self.are_dosages else MISSING_CALL, where=missing)
         return values.T
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self) -> Iterator[pgenlib.PgenReader]:
         """Opening loads an index of every variant, so open files pass from one read to the next."""
-        idle = _idle_files(self.identity)
         try:
-            pgen = idle.pop()
+            pgen = self.idle.files.pop()
         except IndexError:
             offsets = self.allele_counts
             if offsets is not None:
@@ -73,7 +83,7 @@ class PgenReader(FileReader):
                 os.fsencode(self.location.path), self.n_samples, allele_idx_offsets=offsets
             )
         yield pgen
-        idle.append(pgen)
+        self.idle.files.append(pgen)
 
 
 def pgen_source(location: Location, request: Request) -> Source:
@@ -91,25 +101,31 @@ def pgen_source(location: Location, request: Request) -> Source:
     counts = np.diff(offsets).astype(np.uint8)
     _check_sizes(location, {psam: n_samples, pvar: len(counts)})
     reader = PgenReader(location, n_samples, counts if counts.max() > 2 else None, are_dosages)
-    reader.read((slice(0, n_samples), slice(len(counts) - 1, len(counts))))  # is it all there?
-    columns = cache(partial(_site_columns, pvar, len(counts)))
-    loaders = {name: partial(lambda name: columns()[name], name) for name in COLUMNS}
-    return genotype_source(
-        are_dosages=are_dosages,
+    if _has_dosages(reader, len(counts)) and not are_dosages:
+        notes += (f"{dosage_note('dosage')} As hard calls, uncertain ones are missing.",)
+    loaders = {name: partial(_site_column, pvar, len(counts), name) for name in COLUMNS}
+    source = Source(
         name=str(location),
         data=reader,
         dims=("samples", "variants"),
         shape=(n_samples, len(counts)),
+        dtype=dtype_of(are_dosages),
         coords=coords | site_coords(loaders),
         variable="dosage" if are_dosages else None,
+        ploidies=(2,),  # PLINK counts a haploid call twice
         notes=notes,
     )
+    return as_genotypes(source)
 
 
-@lru_cache(maxsize=4)
-def _idle_files(identity: bytes) -> list[Any]:
-    """Kept by the process, since a worker may get a fresh copy of the reader with each task."""
-    return []
+def _has_dosages(reader: PgenReader, n_variants: int) -> bool:
+    """Going by some variants. The last is among them, which also shows that the file is whole."""
+    calls, dosages = (replace(reader, are_dosages=kind) for kind in (False, True))
+    for at in np.unique(np.linspace(0, n_variants - 1, _GLIMPSES).astype(int))[::-1].tolist():
+        box = (slice(0, reader.n_samples), slice(at, at + 1))
+        if (calls.read(box) != np.nan_to_num(dosages.read(box), nan=MISSING_CALL)).any():
+            return True
+    return False
 
 
 @contextmanager
@@ -117,7 +133,7 @@ def _from_pgenlib(location: Location, kind: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        cause = error.args[0].decode() if isinstance(error.args[0], bytes) else str(error)
+        cause = text_of(error.args[0])
         raise damaged(location, kind, " ".join(cause.split()).rstrip(".")) from None
 
 
@@ -140,22 +156,20 @@ def _check_sizes(location: Location, listed: dict[Location, int]) -> None:
             )
 
 
-def _variants(pvar: Location) -> Any:
+def _variants(pvar: Location) -> pgenlib.PvarReader:
     with _from_pgenlib(pvar, "PLINK .pvar"):
         return require("pgenlib", "Reading .pgen files").PvarReader(os.fsencode(pvar.path))
 
 
-def _site_columns(pvar: Location, n_variants: int) -> dict[str, np.ndarray]:
+def _site_column(pvar: Location, n_variants: int, name: str) -> np.ndarray:
     variants = _variants(pvar)
+    if variants.get_variant_ct() != n_variants:
+        raise damaged(pvar, "PLINK .pvar", "it has changed since it was opened")
 
     def alts(at: int) -> bytes:
-        others = range(1, variants.get_allele_ct(at))
-        return b",".join([variants.get_allele_code(at, allele) for allele in others])
-
-    def batches(cell: Callable[[int], bytes]) -> Iterator[list[str]]:
-        every = range(variants.get_variant_ct())
-        for start in every[::_BATCH]:
-            yield [cell(at).decode(errors="replace") for at in every[start : start + _BATCH]]
+        if (count := variants.get_allele_ct(at)) == 2:
+            return variants.get_allele_code(at, 1)
+        return b",".join([variants.get_allele_code(at, allele) for allele in range(1, count)])
 
     cells = {
         "chromosome": variants.get_variant_chrom,
@@ -164,7 +178,4 @@ def _site_columns(pvar: Location, n_variants: int) -> dict[str, np.ndarray]:
         "ref": lambda at: variants.get_allele_code(at, _REFERENCE),
         "alt": alts,
     }
-    return {
-        name: must_list(column_of(name, batches(cell)), pvar, n_variants)
-        for name, cell in cells.items()
-    }
+    return column_from(name, cells[name], n_variants)

@@ -17,8 +17,8 @@ from npc_dask.sources.files.access import (
     refuse_options,
 )
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.raw import read_into
-from npc_dask.sources.formats.genotypes.calls import MISSING_CALL, genotype_source, look_up
+from npc_dask.sources.files.raw import RawReader
+from npc_dask.sources.formats.genotypes.calls import MISSING_CALL, as_genotypes, look_up
 from npc_dask.sources.formats.genotypes.file_sets import (
     bim_coords,
     companion,
@@ -47,10 +47,10 @@ class BedReader(FileReader):
 
     def read(self, box: Box) -> np.ndarray:
         calls, rows = box if self.variant_major else box[::-1]
-        packed = np.empty((rows.stop - rows.start, self.row_bytes), np.uint8)
-        with reading(self.location, _KIND), open_file(self.location) as file:
-            read_into(packed, file, _HEADER_BYTES + rows.start * self.row_bytes)
-        wanted = packed[:, calls.start // 4 : -(-calls.stop // 4)]
+        bytes_in_file = RawReader(
+            self.location, _KIND, _HEADER_BYTES, (rows.stop, self.row_bytes), np.dtype(np.uint8)
+        )
+        wanted = bytes_in_file.read((rows, slice(calls.start // 4, -(-calls.stop // 4))))
         values = look_up(_CALLS_OF_BYTE, wanted).view(np.int8)
         values = values[:, calls.start % 4 :][:, : calls.stop - calls.start]
         return values.T if self.variant_major else values
@@ -80,16 +80,19 @@ def plink_source(location: Location, request: Request) -> Source:
             "one of the three is truncated or from another set, so copy them again."
         )
     reader = BedReader(location, packed_shape(n_variants)[1], variant_major)
-    return genotype_source(
+    source = Source(
         name=str(location),
         data=reader,
         dims=("samples", "variants"),
         shape=(n_samples, n_variants),
+        dtype=np.dtype(np.int8),
         chunks=None if variant_major else (1, n_variants),
         coords=coords | bim_coords(bim, n_variants),
+        ploidies=(2,),  # PLINK counts a haploid call twice
         notes=notes,
         warnings=_unlisted_samples(reader, fam, n_samples, n_variants),
     )
+    return as_genotypes(source)
 
 
 def _is_variant_major(location: Location) -> bool:

@@ -10,7 +10,6 @@ import os
 import struct
 import tempfile
 import threading
-import weakref
 import zlib
 from array import array
 from collections import deque
@@ -18,7 +17,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -26,7 +26,8 @@ import numpy as np
 from npc_dask.sources.files.access import open_file
 from npc_dask.sources.files.lines import open_decompressed
 from npc_dask.sources.files.locations import Location
-from npc_dask.support.scratch import in_scratch, unnamed_file
+from npc_dask.support.per_process import PerProcess
+from npc_dask.support.scratch import ScratchFile, in_scratch, shared_scratch
 
 STEP_BYTES = 2**20
 _BLOCK = struct.Struct("<4s8x2s2xH")
@@ -43,8 +44,7 @@ class _Unblocked(Exception):
 class Stream:
     location: Location
     scratch: str | None
-    identity: bytes = field(default_factory=partial(os.urandom, 16))
-    """Tells this opening from a later one, when the file may have changed."""
+    spool: _Spool = field(default_factory=lambda: _Spool())
     is_compressed: bool = False
     starts: Sequence[int] = ()
     """Where bgzip blocks begin in the decompressed bytes, and where the last ends."""
@@ -85,9 +85,7 @@ class Stream:
             data, skipped = _inflate(list(_blocks(packed))), self.starts[first]
             data = data[start - skipped : stop - skipped]
         elif self.is_compressed:
-            with _SPOOLS_LOCK:
-                spool = _spool_of(self.identity)
-            data = spool.read(self, start, stop)
+            data = self.spool.read(self, start, stop)
         else:
             data = self._bytes(start, stop)
         if len(data) != stop - start:
@@ -150,15 +148,18 @@ def _inflated_ahead(batches: Iterator[list[memoryview]]) -> Iterator[bytes]:
         yield from (future.result() for future in waiting)
 
 
-class _Spool:
+class _Spool(PerProcess):
     """A stream that can only be read from its start, repacked in steps that stand alone.
 
     Each process fills its own when it first reads, so workers need share no scratch space.
     """
 
     def __init__(self) -> None:
-        self.lock, self.offsets = threading.Lock(), [0]
-        self.file: BinaryIO | None = None
+        super().__init__()
+        self.lock = threading.Lock()
+        self.places: list[tuple[int, int]] = []
+        """The position and the length of each step."""
+        self.file: ScratchFile | None = None
 
     def read(self, stream: Stream, start: int, stop: int) -> bytes:
         from numcodecs import Zstd
@@ -167,29 +168,19 @@ class _Spool:
         with self.lock:
             if self.file is None:
                 self.file = self._filled(stream, codec.encode)
-            self.file.seek(self.offsets[steps.start])
-            packed = [self.file.read(self.offsets[at + 1] - self.offsets[at]) for at in steps]
+        packed = [np.empty(self.places[at][1], np.uint8) for at in steps]
+        for at, step in zip(steps, packed, strict=True):
+            self.file.read_into(step, self.places[at][0])
         return b"".join(map(codec.decode, packed))[start % STEP_BYTES :][: stop - start]
 
-    def _filled(self, stream: Stream, encode: Callable[[bytes], bytes]) -> BinaryIO:
-        spool = unnamed_file(stream.scratch)
-        weakref.finalize(self, spool.close)
-        self.offsets = [0]
+    def _filled(self, stream: Stream, encode: Callable[[bytes], bytes]) -> ScratchFile:
+        spool, self.places = shared_scratch(stream.location.lifetime, stream.scratch), []
         with open_decompressed(stream.location) as file:
             for step in iter(partial(file.read, STEP_BYTES), b""):
-                with in_scratch(stream.scratch):
-                    self.offsets.append(self.offsets[-1] + spool.write(encode(step)))
-                    spool.flush()
+                packed = np.frombuffer(encode(step), np.uint8)
+                self.places.append((spool.reserve(len(packed)), len(packed)))
+                spool.write(packed, self.places[-1][0])
         return spool
-
-
-_SPOOLS_LOCK = threading.Lock()
-
-
-@lru_cache(maxsize=64)
-def _spool_of(identity: bytes) -> _Spool:
-    """Kept by the process, since a worker may get a fresh copy of the reader with each task."""
-    return _Spool()
 
 
 @contextmanager
@@ -197,7 +188,8 @@ def scratch_file(content: Sequence[bytes], scratch: str | None) -> Iterator[str]
     """The path of a file with this content, for a library that reads only files."""
     with ExitStack() as cleanup:
         with in_scratch(scratch) as folder:
-            file = cleanup.enter_context(tempfile.NamedTemporaryFile(dir=folder))
-            file.writelines(content)
-            file.flush()
-        yield file.name
+            # In a folder of its own, since Windows lets no library open a file that is open here.
+            path = Path(cleanup.enter_context(tempfile.TemporaryDirectory(dir=folder)), "records")
+            with path.open("wb") as file:
+                file.writelines(content)
+        yield str(path)

@@ -1,48 +1,51 @@
-"""The records of a VCF or a BCF: where each ends, which site it is of, and its values."""
+"""The records of a VCF or a BCF: where each ends, which site it is of, and its plain calls."""
 
 from __future__ import annotations
 
 import re
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from typing import Any
+from functools import cache, cached_property
 
 import numpy as np
 
-from npc_dask.errors import InputError, require
 from npc_dask.sources.formats.genotypes.calls import (
     MISSING_CALL,
     NO_ALLELE,
-    PADDING,
     allele_counts,
     look_up,
-    summed_dosages,
 )
-from npc_dask.sources.formats.genotypes.streams import scratch_file
+from npc_dask.sources.formats.genotypes.sites import COLUMNS
+from npc_dask.sources.views.chromosomes import END, UNSEEN_ALLELES
 
 CALLS = "GT"
+DEPTH, DOSAGES = "DP", ("DS", "HDS", "GP")
 FIXED_COLUMNS = 9
-_BATCH = 64
+SITE = (*COLUMNS, END)
+"""The end is that of a gVCF's block of reference calls, and 0 in other records."""
+_NO_ALTS = tuple(allele.encode() for allele in (".", *UNSEEN_ALLELES))
+_END_IN_INFO = re.compile(rb"[^\t]*\t[^\t]*\t(?:[^\t]*;)?END=(\d+)")
 _DECLARATIONS = {b"DS": b"A,Type=Float", b"HDS": b".,Type=Float", b"GP": b"G,Type=Float"}
 _LENGTHS = struct.Struct("<II")
+_NOT_PLAIN = MISSING_CALL - 1
 _FIRST, _SECOND, _UNCALLED = 4, 8, 2
 """Codes of half a call: its place, plus 0 for the reference, 1 for another, or 2."""
 
 
 class BadRecord(ValueError):
-    """Its text is the evidence."""
+    """Its text says what is wrong."""
 
 
 @dataclass
-class Records(ABC):
-    """One way to store records."""
+class Parser(ABC):
+    """Reads the records of a file, which are text or binary."""
 
     header: bytes
     """As it is stored, with whatever comes before its text."""
+    ending = b""
+    """What the last record may lack."""
 
     @abstractmethod
     def split(self, data: bytes) -> tuple[list[bytes], int]:
@@ -50,16 +53,21 @@ class Records(ABC):
 
     @abstractmethod
     def sites(self, records: list[bytes]) -> bytes:
-        """A VCF's first five columns, for one record after another, each ended by a tab."""
+        """The `SITE` of one record after another, each cell ended by a tab."""
 
     @abstractmethod
-    def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
-        """Put each record's values in its row."""
+    def plain_calls(self, records: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
+        """Which records hold only diploid calls that a table can read, and their counts."""
 
     @abstractmethod
-    def is_haploid(self, record: bytes) -> bool: ...
+    def for_htslib(self, records: list[bytes], field: str) -> list[bytes]:
+        """The content of a file that holds them."""
 
-    @property
+    def fields(self, records: list[bytes]) -> set[str]:
+        """Those that the records may hold."""
+        return {line.get("ID", "") for line in self.declared("FORMAT")}
+
+    @cached_property
     def samples(self) -> list[str]:
         line = self.header[self.header.rindex(b"#CHROM") :].rstrip(b"\0\r\n\t ")
         return line.decode(errors="replace").split("\t")[FIXED_COLUMNS:]
@@ -71,13 +79,15 @@ class Records(ABC):
             yield dict(re.findall(r'(\w+)=("(?:[^"\\]|\\.)*"|[^,]*)', line))
 
 
-class TextRecords(Records):
+class TextParser(Parser):
+    ending = b"\n"
+
     def split(self, data: bytes) -> tuple[list[bytes], int]:
         # bytes.split() looks at each byte in turn, and find() at dozens at once.
         lines, start = [], 0
         while (end := data.find(b"\n", start)) >= 0:
             line = data[start : end - (data[end - 1] == ord("\r"))]
-            if line and not line.startswith(b"#"):
+            if line and not (line.startswith(b"#") or line.isspace()):
                 lines.append(line)
             elif line.startswith(b"#CHROM") and not self.header.rstrip().endswith(line.rstrip()):
                 raise BadRecord("a second header names other samples")
@@ -90,28 +100,57 @@ class TextRecords(Records):
             fields = line.split(b"\t", 5)
             if len(fields) < 6 or not fields[1].isdigit():
                 raise BadRecord(f"a line begins with {line[:30].decode(errors='replace')!r}")
-            cells += fields[:5]
+            end = fields[4] in _NO_ALTS and _END_IN_INFO.match(fields[5])
+            cells += [*fields[:5], end[1] if end else b"0"]
         return b"\t".join([*cells, b""])
 
-    def is_haploid(self, record: bytes) -> bool:
-        *_, keys, calls = record.split(b"\t", FIXED_COLUMNS)
-        return keys.startswith(b"GT") and not re.search(rb"(^|\t)\d+[/|]|^[.:/|\t]*$", calls)
+    def fields(self, records: list[bytes]) -> set[str]:
+        formats = {line.split(b"\t", FIXED_COLUMNS)[-2] for line in records}
+        return set(b":".join(formats).decode(errors="replace").split(":"))
 
-    def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
-        n = rows.shape[1]
+    def plain_calls(self, records: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
+        # Phased and imputed cohorts are mostly calls such as 0|1 and ./. with nothing beside
+        # them, which this reads ten times as fast as htslib.
+        n = len(self.samples)
         lines = [line.split(b"\t", FIXED_COLUMNS) for line in records]
-        todo = np.ones(len(lines), bool)
         bare = [at for at, f in enumerate(lines) if f[-2] == b"GT" and len(f[-1]) == 4 * n - 1]
-        if bare and field == CALLS:
-            counts, is_plain = _plain_counts([lines[at][-1] for at in bare], n)
-            rows[bare], todo[bare] = counts, ~is_plain
-        others = np.flatnonzero(todo).tolist()
-        if others:
-            content = _for_htslib([lines[at] for at in others], n, field)
-            rows[others] = _parsed(np.empty_like(rows[: len(others)]), content, field, scratch)
+        cells = np.frombuffer(b"\t".join([*(lines[at][-1] for at in bare), b""]), "<u2")
+        # Each allele is one character and its separator, so one look-up checks and counts both.
+        halves = look_up(_half_calls(), cells).view("<u2")
+        return _all_plain(bare, look_up(_whole_calls(), halves).reshape(len(bare), n))
+
+    def for_htslib(self, records: list[bytes], field: str) -> list[bytes]:
+        """Under a header of our own, so that faults in what is not read stop nothing."""
+        n, formats, lines = len(self.samples), {}, []
+        wanted = [key.encode() for key in (CALLS, DEPTH, *DOSAGES)]
+        for record in records:
+            fields = record.split(b"\t", FIXED_COLUMNS)
+            calls = fields[-1].rstrip(b"\t ")
+            if (count := len(fields) - FIXED_COLUMNS + calls.count(b"\t")) != n:
+                site = b":".join(fields[:2]).decode(errors="replace")
+                raise BadRecord(f"the line of {site} has {max(count, 0):,} of {n:,} samples")
+            _, position, _, ref, alt, _, _, _, keys, _ = fields
+            if keys not in formats:
+                numbered = enumerate(keys.split(b":"))
+                formats[keys] = [key if key in wanted else b"X%d" % at for at, key in numbered]
+            # Since VCF 4.4 a call may begin with its phase, which older htslib cannot read.
+            calls = calls.replace(b"\t|", b"\t").replace(b"\t/", b"\t").lstrip(b"|/")
+            start = (position, ref, alt, b":".join(formats[keys]))
+            lines += [b"position\t%b\t.\t%b\t%b\t.\t.\t.\t%b\t" % start, calls, b"\n"]
+        header = [b"##fileformat=VCFv4.4\n##contig=<ID=position>\n"]
+        for key in set().union(*formats.values()):
+            is_read = key == field.encode() and key in _DECLARATIONS
+            kind = _DECLARATIONS[key] if is_read else b"1,Type=String"
+            header.append(b'##FORMAT=<ID=%b,Number=%b,Description="">\n' % (key, kind))
+        return [*header, self._column_names, *lines]
+
+    @cached_property
+    def _column_names(self) -> bytes:
+        samples = b"\t".join(b"%d" % number for number in range(len(self.samples)))
+        return b"#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t%b\n" % samples
 
 
-class BinaryRecords(Records):
+class BinaryParser(Parser):
     def split(self, data: bytes) -> tuple[list[bytes], int]:
         records, start = [], 0
         while start + _LENGTHS.size <= len(data):
@@ -126,36 +165,27 @@ class BinaryRecords(Records):
         cells = []
         try:
             for record in records:
-                contig, position, n_alleles = struct.unpack_from("<8xii10xH", record)
+                contig, position, length, n_alleles = struct.unpack_from("<8xiii6xH", record)
                 name, ref, *alts = _typed_texts(record, 32, 1 + n_alleles)
                 cells += [self._contigs[contig], b"%d" % (position + 1), name, ref]
-                cells.append(b",".join(alts) or b".")
+                alt = b",".join(alts) or b"."
+                is_block = alt in _NO_ALTS and length > len(ref)
+                cells += [alt, b"%d" % (position + length if is_block else 0)]
         except (struct.error, LookupError, ValueError):
             raise BadRecord("a record does not follow the format") from None
         return b"\t".join([*cells, b""])
 
-    def fill(self, rows: np.ndarray, records: list[bytes], field: str, scratch: str | None) -> None:
-        n, bare, others = rows.shape[1], {}, []
+    def plain_calls(self, records: list[bytes]) -> tuple[np.ndarray, np.ndarray]:
+        n, bare = len(self.samples), {}
         for at, record in enumerate(records):
             start = _LENGTHS.size + _LENGTHS.unpack_from(record)[0] + 3
-            calls = record[start : start + 2 * n]
-            if (
-                field == CALLS
-                and record[start - 3 : start] == self._diploid
-                and len(calls) == 2 * n
-            ):
-                bare[at] = calls
-            else:
-                others.append(at)
+            if record[start - 3 : start] == self._diploid and len(record) >= start + 2 * n:
+                bare[at] = record[start : start + 2 * n]
         codes = np.frombuffer(b"".join(bare.values()), "<u2").reshape(-1, n)
-        rows[list(bare)] = look_up(_binary_calls(), codes)
-        if others:
-            content = [self.header, *(records[at] for at in others)]
-            rows[others] = _parsed(np.empty_like(rows[: len(others)]), content, field, scratch)
+        return _all_plain([*bare], look_up(_binary_calls(), codes))
 
-    def is_haploid(self, record: bytes) -> bool:
-        start = record[_LENGTHS.size + _LENGTHS.unpack_from(record)[0] :][:3]
-        return self._diploid is not None and start == self._diploid[:2] + b"\x11"
+    def for_htslib(self, records: list[bytes], field: str) -> list[bytes]:
+        return [self.header, *records]
 
     @cached_property
     def _diploid(self) -> bytes | None:
@@ -171,15 +201,15 @@ class BinaryRecords(Records):
         return {int(line.get("IDX", at)): line["ID"].encode() for at, line in lines}
 
 
-def records_of(start: bytes) -> Records | None:
-    """The kind of record, if these first bytes of a file hold its whole header."""
+def parser_for(start: bytes) -> Parser | None:
+    """The parser of its records, if these first bytes of a file hold its whole header."""
     if start.startswith(b"BCF"):
         end = 9 + int.from_bytes(start[5:9], "little")
-        return BinaryRecords(start[:end]) if end <= len(start) else None
+        return BinaryParser(start[:end]) if end <= len(start) else None
     found = re.search(rb"^(#CHROM|[^#\s\xef]).*\n", start, re.MULTILINE)
     if found and not found[0].startswith(b"#CHROM\t"):
         raise BadRecord("it has no #CHROM line, in UTF-8 and with tabs between the columns")
-    return TextRecords(start[: found.end()]) if found else None
+    return TextParser(start[: found.end()]) if found else None
 
 
 def _typed_texts(record: bytes, at: int, count: int) -> Iterator[bytes]:
@@ -193,16 +223,9 @@ def _typed_texts(record: bytes, at: int, count: int) -> Iterator[bytes]:
         at += length
 
 
-def _plain_counts(lines: list[bytes], n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of calls such as 0|1 and ./., and which lines have no other kind.
-
-    Phased and imputed cohorts are mostly such lines, which this reads ten times as fast as htslib.
-    """
-    cells = np.frombuffer(b"\t".join([*lines, b""]), "<u2").reshape(len(lines), 2 * n)
-    # Each allele is one character and its separator, so one look-up checks and counts both.
-    halves = look_up(_half_calls(), cells).view("<u2")
-    counts = look_up(_whole_calls(), halves)
-    return counts, counts.min(axis=1) >= MISSING_CALL
+def _all_plain(records: list[int], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    is_plain = counts.min(axis=1) > _NOT_PLAIN
+    return np.array(records, int)[is_plain], counts[is_plain]
 
 
 @cache
@@ -215,7 +238,7 @@ def _half_calls() -> np.ndarray:
 
 @cache
 def _whole_calls() -> np.ndarray:
-    table = np.full((256, 256), MISSING_CALL - 1, np.int8)
+    table = np.full((256, 256), _NOT_PLAIN, np.int8)
     table[_SECOND : _SECOND + 3, _FIRST : _FIRST + 3] = MISSING_CALL
     table[_SECOND : _SECOND + 2, _FIRST : _FIRST + 2] = [[0, 1], [1, 2]]
     return table.ravel()
@@ -225,93 +248,5 @@ def _whole_calls() -> np.ndarray:
 def _binary_calls() -> np.ndarray:
     """A byte is twice the allele's number plus 2, and the phase. −127 pads a haploid call."""
     pairs = np.arange(2**16, dtype="<u2").view(np.int8).reshape(-1, 2)
-    return allele_counts(np.where(pairs == -127, PADDING, np.maximum((pairs >> 1) - 1, NO_ALLELE)))
-
-
-def _for_htslib(lines: list[list[bytes]], n: int, field: str) -> list[bytes]:
-    """The calls under a header of our own, so that faults in what is not read stop nothing."""
-    wanted, formats, records = (b"GT", field.encode()), {}, []
-    for fields in lines:
-        calls = fields[-1].rstrip(b"\t ")
-        if (count := len(fields) - FIXED_COLUMNS + calls.count(b"\t")) != n:
-            site = b":".join(fields[:2]).decode(errors="replace")
-            raise BadRecord(f"the line of {site} has {max(count, 0):,} of {n:,} samples")
-        _, position, _, ref, alt, _, _, _, keys, _ = fields
-        if keys not in formats:
-            numbered = enumerate(keys.split(b":"))
-            formats[keys] = [key if key in wanted else b"X%d" % at for at, key in numbered]
-        start = (position, ref, alt, b":".join(formats[keys]))
-        records += [b"position\t%b\t.\t%b\t%b\t.\t.\t.\t%b\t" % start, calls, b"\n"]
-    header = [b"##fileformat=VCFv4.4\n##contig=<ID=position>\n"]
-    for key in set().union(*formats.values()):
-        kind = _DECLARATIONS.get(key, b"1,Type=String")
-        header.append(b'##FORMAT=<ID=%b,Number=%b,Description="">\n' % (key, kind))
-    return [*header, _column_names(n), *records]
-
-
-@lru_cache(maxsize=1)
-def _column_names(n: int) -> bytes:
-    samples = b"\t".join(b"%d" % number for number in range(n))
-    return b"#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t%b\n" % samples
-
-
-def _parsed(
-    rows: np.ndarray, content: Sequence[bytes], field: str, scratch: str | None
-) -> np.ndarray:
-    """The rows, filled by cyvcf2 from a file with this content."""
-    cyvcf2 = require("cyvcf2", "Reading VCF")
-    diploid: dict[int, np.ndarray] = {}
-    with scratch_file(content, scratch) as path, closing(cyvcf2.VCF(path)) as variants:
-        for at in range(len(rows)):
-            try:
-                variant = next(variants)
-            except Exception:  # cyvcf2 raises nothing narrower, and htslib has printed the cause
-                raise BadRecord(f"htslib cannot parse the {field} of a record") from None
-            if field != CALLS:
-                rows[at] = _dosages(variant, field)
-            elif (alleles := _alleles(variant)).shape == (rows.shape[1], 2):
-                diploid[at] = alleles
-            else:
-                rows[at] = allele_counts(alleles)
-            if diploid and (len(diploid) == _BATCH or at == len(rows) - 1):
-                rows[list(diploid)] = _diploid_counts(list(diploid.values()))
-                diploid.clear()
-    return rows
-
-
-def _alleles(variant: Any) -> np.ndarray:
-    """Samples × ploidy. cyvcf2's last column is the phase."""
-    return variant.genotype.array()[:, :-1] if CALLS in variant.FORMAT else np.array([[NO_ALLELE]])
-
-
-def _diploid_counts(alleles: list[np.ndarray]) -> np.ndarray:
-    pairs = np.empty((len(alleles), len(alleles[0]), 2), np.int8)
-    for side in range(2):
-        pairs[..., side] = np.minimum([one[:, side] for one in alleles], 1)
-    return allele_counts(pairs)
-
-
-def _dosages(variant: Any, field: str) -> np.ndarray:
-    """Where a call has no dosage it stands for itself, as plink2 writes and reads it."""
-    values = variant.format(field) if field in variant.FORMAT else None
-    if values is not None and field == "GP":
-        values = _expected_counts(values, len(variant.ALT))
-    dosages = np.array(np.nan) if values is None else summed_dosages(values)
-    if np.isnan(dosages).any():
-        calls = allele_counts(_alleles(variant))
-        dosages = np.where(np.isnan(dosages) & (calls != MISSING_CALL), calls, dosages)
-    return dosages
-
-
-def _expected_counts(chances: np.ndarray, n_alts: int) -> np.ndarray:
-    """Each genotype's share of the dosage. A haploid call has one chance an allele."""
-    diploid = [(low > 0) + (high > 0) for high in range(n_alts + 1) for low in range(high + 1)]
-    width = chances.shape[1]
-    with np.errstate(invalid="ignore"):
-        if width > len(diploid) or (chances > 1.001).any():
-            raise InputError(
-                "GP does not hold the probabilities of haploid or diploid genotypes: read the "
-                'dosages with variable="DS", or leave it out for the hard calls.'
-            )
-        is_haploid = (chances >= 0).sum(axis=1, keepdims=True) <= n_alts + 1
-        return chances * np.where(is_haploid, np.arange(width) > 0, diploid[:width])
+    counts = allele_counts(np.maximum((pairs >> 1) - 1, NO_ALLELE))
+    return np.where((pairs[:, 1] == -127) & (pairs[:, 0] > 1), _NOT_PLAIN, counts)

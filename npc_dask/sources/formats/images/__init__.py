@@ -1,6 +1,6 @@
 """Pictures, stacks of them, volumes and video."""
 
-from npc_dask.sources.formats.entry import Format
+from npc_dask.sources.formats.entry import Format, refused
 from npc_dask.sources.formats.images.signatures import (
     PREVIEW_SUFFIXES,
     is_dicom,
@@ -19,11 +19,6 @@ _VIDEO_SUFFIXES = (
 )
 _BY_BIOFORMATS = "convert it to OME-TIFF with Bio-Formats (bfconvert, or Fiji's importer)."
 _BY_GDAL = "convert it with GDAL, as in gdal_translate RASTER bands.tif, and give bands.tif."
-
-
-def _refused(name: str, what: str, cure: str, *suffixes: str, magic: bytes = b"") -> Format:
-    refusal = f"{{path}} is {what}: {cure}"
-    return Format(name=name, suffixes=suffixes, magic=(magic,) * bool(magic), refusal=refusal)
 
 
 FORMATS = (
@@ -46,7 +41,7 @@ FORMATS = (
         suffixes=(".png", *PREVIEW_SUFFIXES),
         open=f"{__name__}.pictures:picture_source",
         in_folders=((*_TIFF_SUFFIXES, ".png"), PREVIEW_SUFFIXES),
-        join=f"{__name__}.image_files:image_files_source",
+        join=f"{__name__}.pictures:image_files_source",
     ),
     Format(
         name="NIfTI",
@@ -104,52 +99,43 @@ FORMATS = (
         in_folders=((".dcm", ".ima"),),
         refusal="{path} is DICOM: convert its series to NIfTI, as in dcm2niix -z y FOLDER.",
     ),
-    _refused("CZI", "a Zeiss CZI file", _BY_BIOFORMATS, ".czi", magic=b"ZISRAWFILE"),
-    _refused("ND2", "a Nikon ND2 file", _BY_BIOFORMATS, ".nd2", magic=b"\xda\xce\xbe\x0a"),
-    _refused(
-        "microscope files",
+    refused("a Zeiss CZI file", _BY_BIOFORMATS, ".czi", b"ZISRAWFILE"),
+    refused("a Nikon ND2 file", _BY_BIOFORMATS, ".nd2", b"\xda\xce\xbe\x0a"),
+    refused(
         "in a microscope's own format",
         _BY_BIOFORMATS,
-        *(".lif", ".oib", ".oif", ".oir", ".vsi", ".zvi", ".dv", ".r3d", ".ics", ".dcimg"),
+        ".lif .oib .oif .oir .vsi .zvi .dv .r3d .ics .dcimg",
     ),
-    _refused(
-        "electron microscope files",
+    refused(
         "in an electron microscope's own format",
         "load it with HyperSpy, and give the array or save it as TIFF.",
-        *(".dm3", ".dm4", ".ser", ".emi", ".mib"),
+        ".dm3 .dm4 .ser .emi .mib",
     ),
-    _refused(
-        "other brain images",
+    refused(
         "a brain image that is not NIfTI",
         "convert it with nibabel, as in nib-convert IMAGE image.nii.gz.",
-        *(".mgh", ".mgz", ".brik"),
+        ".mgh .mgz .brik",
     ),
-    _refused(
-        "PAR/REC",
-        "a Philips scan",
-        "convert it to NIfTI with dcm2niix.",
-        magic=b"# === DATA DESCRIPTION FILE",
+    refused(
+        "a Philips scan", "convert it to NIfTI with dcm2niix.", "", b"# === DATA DESCRIPTION FILE"
     ),
-    _refused(
-        "ITK images",
+    refused(
         "an NRRD or MetaImage volume",
         "save it as NIfTI with SimpleITK or 3D Slicer.",
-        *(".nrrd", ".nhdr", ".mha", ".mhd"),
-        magic=b"NRRD000",
+        ".nrrd .nhdr .mha .mhd",
+        b"NRRD000",
     ),
-    _refused(
-        "FITS",
+    refused(
         "a FITS file",
         "read it with astropy.io.fits.getdata, and give the array or save it with numpy.save.",
-        *(".fits", ".fts"),
-        magic=b"SIMPLE  =",
+        ".fits .fts",
+        b"SIMPLE  =",
     ),
-    _refused("JPEG 2000", "a JPEG 2000 picture", _BY_GDAL, ".jp2", ".j2k"),
-    _refused("ERDAS", "an ERDAS Imagine raster", _BY_GDAL, magic=b"EHFA_HEADER_TAG"),
-    _refused(
-        "other pictures",
+    refused("a JPEG 2000 picture", _BY_GDAL, ".jp2 .j2k"),
+    refused("an ERDAS Imagine raster", _BY_GDAL, "", b"EHFA_HEADER_TAG"),
+    refused(
         "a picture in a format that is not read",
         "save the pictures as PNG or TIFF.",
-        *(".webp", ".heic", ".avif", ".jxl", ".exr", ".psd"),
+        ".webp .heic .avif .jxl .exr .psd",
     ),
 )

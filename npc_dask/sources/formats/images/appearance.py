@@ -1,10 +1,9 @@
-"""An image as it is meant to be seen: upright, and with gaps where it shows nothing."""
+"""An image as it is meant to be seen: upright, and missing where it shows nothing."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -39,16 +38,22 @@ def upright(image: Source, orientation: object) -> Source:
         else chunk
         for axis, chunk in enumerate(image.chunks)
     )
+    flips = {
+        dim: range(image.sizes[dim])[::-1] for dim in image.geometry.space if dim in reversed_dims
+    }
     turned = replace(
         image,
-        data=_Reversed(cast(Reader, image.data), sizes),
+        data=_Reversed(image.data, sizes),
         chunks=chunks,
+        geometry=image.geometry.part(flips),
         notes=(*image.notes, "Pictures were turned upright, as their orientation tag says."),
     )
     if not is_swapped:
         return turned
-    swapped = [{"y": "x", "x": "y"}.get(dim, dim) for dim in image.dims]
-    return replace(arrange(turned, swapped), dims=image.dims)
+    other = {"y": "x", "x": "y"}
+    axes = {other.get(dim, dim): axis for dim, axis in turned.geometry.axes.items()}
+    swapped = arrange(turned, [other.get(dim, dim) for dim in image.dims])
+    return replace(swapped, dims=image.dims, geometry=replace(image.geometry, axes=axes))
 
 
 def without_alpha(image: Source) -> Source:
@@ -57,12 +62,12 @@ def without_alpha(image: Source) -> Source:
     colors = image.shape[axis] - 1
     clear = replace(
         image,
-        data=_Transparent(cast(Reader, image.data), axis, colors),
+        data=_Transparent(image.data, axis, colors),
         shape=(*image.shape[:axis], colors, *image.shape[axis + 1 :]),
         dtype=dtype_with_nan(image.dtype),
         chunks=image.chunks and (*image.chunks[:axis], colors, *image.chunks[axis + 1 :]),
         attrs={key: value for key, value in image.attrs.items() if key != ALPHA},
-        notes=(*image.notes, "Alpha is left out, and pixels that are wholly transparent are gaps."),
+        notes=(*image.notes, "Alpha is left out, and wholly transparent pixels are missing."),
     )
     return clear if colors > 1 else arrange(clear, [dim for dim in image.dims if dim != "color"])
 
@@ -81,10 +86,10 @@ def with_alpha_settled(image: Source, *, is_odd: bool = False) -> Source:
 
 
 def masked(image: Source, mask: Source) -> Source:
-    """With gaps where the mask, which has some of the image's axes, is 0."""
+    """With missing values where the mask, which has some of the image's axes, is 0."""
     axes = [image.dims.index(dim) for dim in mask.dims]
-    reader = _Masked(cast(Reader, image.data), cast(Reader, mask.data), axes)
-    note = "Pixels outside the raster's own mask are gaps."
+    reader = _Masked(image.data, mask.data, axes)
+    note = "Pixels outside the raster's own mask are missing."
     return replace(
         image, data=reader, dtype=dtype_with_nan(image.dtype), notes=(*image.notes, note)
     )
@@ -93,7 +98,7 @@ def masked(image: Source, mask: Source) -> Source:
 def decoded_by_band(image: Source, encodings: Sequence[Encoding]) -> Source:
     if len(set(encodings)) == 1:
         return replace(image, encoding=encodings[0])
-    reader = _ByBand(cast(Reader, image.data), image.dims.index("color"), encodings)
+    reader = _ByBand(image.data, image.dims.index("color"), encodings)
     return replace(image, data=reader, dtype=np.dtype(np.float64))
 
 

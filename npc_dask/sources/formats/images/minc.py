@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -13,12 +14,17 @@ from npc_dask.sources.base import Reader, Request, Source, Storage
 from npc_dask.sources.files.access import local_path, open_file, reading, refuse_options
 from npc_dask.sources.files.hdf5_access import Hdf5Storage, open_hdf5
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.images.image_files import joined_volumes
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
+from npc_dask.sources.formats.images.stacks import joined_volumes, with_sample_dim
 from npc_dask.sources.formats.netcdf.hdf5 import hdf5_source
 from npc_dask.sources.formats.netcdf.netcdf_file import netcdf_source
+from npc_dask.sources.geometry import Geometry, placed_axes
 from npc_dask.sources.views.concatenation import slab_chunks
 from npc_dask.support.boxes import Box
+
+if TYPE_CHECKING:
+    from nibabel.minc1 import Minc1File
+
+T = TypeVar("T")
 
 _IMAGE = "minc-2.0/image/0/image"
 _SLAB_BYTES = 2**22
@@ -35,7 +41,7 @@ class MincReader(Reader):
     def read(self, box: Box) -> np.ndarray:
         return self.ask(lambda minc, *_: np.array(minc.get_scaled_data(box), np.float64))
 
-    def ask(self, question: Callable[[Any, Sequence[str], Any], Any]) -> Any:
+    def ask(self, question: Callable[[Minc1File, Sequence[str], tuple[int, ...] | None], T]) -> T:
         """`question` gets nibabel's view, the axes and the chunks, and keeps no part of them."""
         if not self.is_classic:
             with open_hdf5(self.location) as file:
@@ -75,7 +81,7 @@ def _describe(location: Location, request: Request) -> Source:
         shape=shape,
         dtype=np.dtype(np.float64),
         chunks=chunks or slab_chunks(shape, 8, _SLAB_BYTES),
-        attrs={"affine": affine, "affine_dims": space},
+        geometry=Geometry(placed_axes(space, affine, "mm") or placed_axes(space, np.eye(4), None)),
     )
 
 
@@ -84,6 +90,6 @@ def _is_classic(location: Location) -> bool:
         return file.read(3) == b"CDF"
 
 
-def _nibabel(module: str) -> Any:
+def _nibabel(module: str) -> ModuleType:
     require("nibabel", "Reading MINC")
     return require(f"nibabel.{module}", "Reading MINC")

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from npc_dask.errors import InputError, require
+from npc_dask.errors import InputError, quietly, require
 from npc_dask.sources.base import Request, Source
 from npc_dask.sources.files.access import damaged, reading, refuse_options
 from npc_dask.sources.files.lines import open_decompressed
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.raw import RawReader
-from npc_dask.sources.formats.images.blocks import block_source
-from npc_dask.sources.formats.images.image_files import joined_images
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
+from npc_dask.sources.formats.images.stacks import joined_images, raw_image, with_sample_dim
+from npc_dask.sources.geometry import Geometry, geometry_of, stated_axis
 
 _HEADER_BYTES = 1024
 _IMOD_STAMP = 1146047817
@@ -34,9 +32,8 @@ def mrc_files_source(locations: Sequence[Location], request: Request, name: str)
 def _describe(location: Location, request: Request) -> Source:
     refuse_options(request, location)
     mrcfile = require("mrcfile", "Reading MRC")
-    with reading(location, "MRC"), open_decompressed(location) as file, warnings.catch_warnings():
+    with reading(location, "MRC"), open_decompressed(location) as file, quietly():
         # Microscopes write headers that are not quite valid, and what matters is checked below.
-        warnings.simplefilter("ignore", RuntimeWarning)
         header = mrcfile.mrcinterpreter.MrcInterpreter(file, True, header_only=True).header
         if held := _UNREAD_MODES.get(int(header.mode)):
             raise InputError(
@@ -51,10 +48,23 @@ def _describe(location: Location, request: Request) -> Source:
         dtype = np.dtype(np.uint8)
     shape = shape[1:] if shape[:-2] == (1,) else shape
     reader = RawReader(location, "MRC", _HEADER_BYTES + int(header.nsymbt), shape, dtype)
-    return block_source(reader, ("volume", "section", "y", "x")[-len(shape) :])
+    image = raw_image(reader, ("volume", "section", "y", "x")[-len(shape) :])
+    return replace(image, geometry=_geometry(header, location))
 
 
-def _has_unsigned_bytes(header: Any) -> bool:
+def _geometry(header: np.recarray, location: Location) -> Geometry:
+    """The header says which axis of its cell each stored one is. A stack has no depth."""
+    order = [int(header[name]) for name in ("mapc", "mapr", "maps")]
+    along = ["xyz"[axis - 1] for axis in order] if sorted(order) == [1, 2, 3] else "xyz"
+    dims = ("x", "y", "section") if header.ispg and ".mrcs" not in location.name else ("x", "y")
+    axes = {}
+    for dim, name in zip(dims, along, strict=False):
+        step = header.cella[name] / np.float32(header[f"m{name}"] or 1)
+        axes[dim] = stated_axis(step, header.origin[name], "angstrom")
+    return geometry_of(axes)
+
+
+def _has_unsigned_bytes(header: np.recarray) -> bool:
     """The standard's bytes are signed. IMOD has a flag, and older programs show it by the range."""
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, offset=152)
     if stamp == _IMOD_STAMP:

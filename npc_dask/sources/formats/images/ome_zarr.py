@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,11 @@ from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.access import chosen_level, damaged
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
+from npc_dask.sources.formats.images.stacks import with_sample_dim
 from npc_dask.sources.formats.zarr.zarr_reader import ZarrReader, members_of
+from npc_dask.sources.geometry import Geometry, geometry_of, if_legible, stated_axis
+
+_Axes = Sequence[str | Mapping[str, str]]
 
 
 def is_ome_zarr(node: zarr.Array | zarr.Group) -> bool:
@@ -61,13 +64,30 @@ def ome_zarr_source(root: zarr.Group, request: Request, location: Location | Non
         chunks=reader.chunks,
         coords={channel: Coord((channel,), np.array(channels))} if has_names else {},
         variable=path or None,
+        geometry=_geometry(multiscale, level, dims, axes),
         notes=(f"Resolution level {level} of {len(levels)}, where 0 is the finest.",)
         * (len(levels) > 1),
     )
     return with_sample_dim(source, request, roles)
 
 
-def _roles(axes: Any) -> dict[str, str]:
+@if_legible
+def _geometry(
+    multiscale: Mapping[str, Any], level: int, dims: Sequence[str], axes: _Axes
+) -> Geometry:
+    """The level's own transformations come first, and then those that all levels share."""
+    steps, origins = np.ones(len(dims)), np.zeros(len(dims))
+    for holder in (multiscale["datasets"][level], multiscale):
+        for move in holder.get("coordinateTransformations") or ():
+            if len(scale := move.get("scale", ())) == len(dims):
+                steps, origins = steps * scale, origins * scale
+            elif len(shift := move.get("translation", ())) == len(dims):
+                origins = origins + shift
+    units = [None if isinstance(axis, str) else axis.get("unit") for axis in axes]
+    return geometry_of(dict(zip(dims, map(stated_axis, steps, origins, units), strict=True)))
+
+
+def _roles(axes: _Axes) -> dict[str, str]:
     """The usual name of each axis that declares its type. The last two in space are the picture."""
     types = {str(axis["name"]): axis.get("type") for axis in axes if not isinstance(axis, str)}
     space = [dim for dim, kind in types.items() if kind == "space"]

@@ -1,11 +1,13 @@
-"""PNG, JPEG and the like, through Pillow."""
+"""PNG, JPEG and the like, through Pillow, and folders of pictures, which may be TIFF too."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,8 +17,18 @@ from npc_dask.sources.decoding import Encoding
 from npc_dask.sources.files.access import FileReader, damaged, open_file, reading, refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.images.appearance import ALPHA, upright, with_alpha_settled
-from npc_dask.sources.formats.images.stack_axis import with_sample_dim
+from npc_dask.sources.formats.images.signatures import PREVIEW_SUFFIXES
+from npc_dask.sources.formats.images.stacks import (
+    joined_images,
+    must_be_alike,
+    stack_dims,
+    with_sample_dim,
+)
+from npc_dask.sources.formats.images.tiff import describe_tiff
 from npc_dask.support.boxes import Box
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 _FORMATS = ("PNG", "JPEG", "BMP", "PPM")
 _ORIENTATION = 0x0112
@@ -42,10 +54,31 @@ class PictureReader(FileReader):
 
 
 def picture_source(location: Location, request: Request) -> Source:
-    return with_sample_dim(with_alpha_settled(describe_picture(location, request)), request)
+    return with_sample_dim(with_alpha_settled(_describe_picture(location, request)), request)
 
 
-def describe_picture(location: Location, request: Request) -> Source:
+def image_files_source(locations: Sequence[Location], request: Request, name: str) -> Source:
+    refuse_options(request, name, but=("level",))
+    images = [_describe(location, request) for location in locations]
+    must_be_alike(images, [image.dtype.name for image in images])
+    is_mixed = len({image.sizes.get("color") for image in images}) > 1
+    images = [with_alpha_settled(image, is_odd=is_mixed) for image in images]
+    if len({image.shape for image in images}) > 1 and images[0].attrs.get("is_part"):
+        # Only the metadata of the whole set knows which pages are channels or depths.
+        whole = describe_tiff(locations[0], request)
+        if math.prod(whole.shape) == sum(math.prod(image.shape) for image in images):
+            dim = stack_dims(whole)[0]
+            return replace(whole, name=name, sample_dim=dim, sample_dim_reason="the image's stack")
+    return joined_images(images, locations, request, name)
+
+
+def _describe(location: Location, request: Request) -> Source:
+    if location.name.lower().endswith((".png", *PREVIEW_SUFFIXES)):
+        return _describe_picture(location, request)
+    return describe_tiff(location, request, alone=True)
+
+
+def _describe_picture(location: Location, request: Request) -> Source:
     """From its header, with any alpha channel still in it."""
     refuse_options(request, location)
     with _open_picture(location) as picture:
@@ -56,7 +89,7 @@ def describe_picture(location: Location, request: Request) -> Source:
         mode = {"P": "RGB", "PA": "RGBA"}.get(picture.mode, picture.mode)
         clear, encoding = picture.info.get("transparency"), Encoding()
         if clear is not None and mode.startswith("I"):
-            encoding = encoding.with_gaps([clear])
+            encoding = encoding.with_missing([clear])
         elif clear is not None:
             mode = _WITH_ALPHA.get(mode, mode)
         pixel = np.asarray(_library().new(mode, (1, 1)))
@@ -84,12 +117,12 @@ def describe_picture(location: Location, request: Request) -> Source:
     return upright(stored, orientation)
 
 
-def _library() -> Any:
+def _library() -> ModuleType:
     return require("PIL.Image", "Reading PNG")
 
 
 @contextmanager
-def _open_picture(location: Location) -> Iterator[Any]:
+def _open_picture(location: Location) -> Iterator[Image]:
     pillow = _library()
     with reading(location, "an image"), open_file(location) as file:
         try:

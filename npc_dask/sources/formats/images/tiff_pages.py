@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from npc_dask.sources.base import Reader
 from npc_dask.sources.files.access import must_reach, open_file, reading
 from npc_dask.sources.files.locations import Location
 from npc_dask.support.boxes import Box, grid_shape, overlap, piece_shape, shape_of, within
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffFrame, TiffPage
 
 LARGE_PAGE = 2**23
 """Above so many bytes, a page is decoded by its strips or tiles."""
@@ -61,7 +65,10 @@ class PageReader(Reader):
 
 
 def page_reader(
-    pages: list[Any], shape: tuple[int, ...], tiff: Any, location: Location
+    pages: Sequence[TiffPage | TiffFrame],
+    shape: tuple[int, ...],
+    tiff: TiffFile,
+    location: Location,
 ) -> PageReader:
     paths = [
         location.path if page.parent is tiff else page.parent.filehandle.path for page in pages
@@ -75,6 +82,8 @@ def page_reader(
     for file in files:
         must_reach(file, "TIFF", ends[file.path])
     model = pages[0].keyframe
+    assert model is not None
+    dtype = np.dtype(model.dtype)
     leading = next(i for i in range(len(shape) + 1) if math.prod(shape[i:]) == model.size)
     places = [(numbers[path], page.offset) for path, page in zip(paths, pages, strict=True)]
     grid = np.array(places, np.int64).reshape(*shape[:leading], 2)
@@ -82,14 +91,14 @@ def page_reader(
     if model.nbytes > LARGE_PAGE and unit == model.shape:
         segment = _segment_shape(model)
         counts = grid_shape(model.shaped, segment)
-        group = piece_shape(counts, LARGE_PAGE / 8 / (math.prod(segment) * model.dtype.itemsize))
+        group = piece_shape(counts, LARGE_PAGE / 8 / (math.prod(segment) * dtype.itemsize))
         lengths = np.minimum(np.multiply(segment, group), model.shaped)
         unit = tuple(int(lengths[axis]) for axis in _axes_in_use(model))
-    return PageReader(files, grid, shape[leading:], model.dtype, unit)
+    return PageReader(files, grid, shape[leading:], dtype, unit)
 
 
 @contextmanager
-def open_tiff(location: Location) -> Iterator[Any]:
+def open_tiff(location: Location) -> Iterator[TiffFile]:
     tifffile = _library()
 
     # tifffile logs damage and carries on; here damage is looked for, and is an error.
@@ -109,27 +118,28 @@ def open_tiff(location: Location) -> Iterator[Any]:
         logger.removeFilter(drop)
 
 
-def _library() -> Any:
+def _library() -> ModuleType:
     return require("tifffile", "Reading TIFF")
 
 
-def _palette(page: Any) -> np.ndarray:
+def _palette(page: TiffPage) -> np.ndarray:
     """Index × colour, in 8 bits. Some writers do not stretch theirs to 16, as they should."""
-    return page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+    colors = np.asarray(page.colormap)
+    return colors.T >> (8 if colors.max() > 255 else 0)
 
 
-def _segment_shape(page: Any) -> tuple[int, ...]:
+def _segment_shape(page: TiffPage) -> tuple[int, ...]:
     """Of a strip or tile, along tifffile's five axes: planes, depth, rows, columns, samples."""
     if page.is_tiled:
         return (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[4])
     return (1, 1, page.rowsperstrip, *page.shaped[3:])
 
 
-def _axes_in_use(page: Any) -> list[int]:
+def _axes_in_use(page: TiffPage) -> list[int]:
     return [axis for axis, size in enumerate(page.shaped) if size > 1 or axis in (2, 3)]
 
 
-def _part_of(page: Any, crop: Box) -> np.ndarray:
+def _part_of(page: TiffPage, crop: Box) -> np.ndarray:
     parts = dict(zip(_axes_in_use(page), crop, strict=True))
     box, segment = tuple(parts.get(axis, slice(0, 1)) for axis in range(5)), _segment_shape(page)
     counts = grid_shape(page.shaped, segment)
@@ -141,7 +151,7 @@ def _part_of(page: Any, crop: Box) -> np.ndarray:
             continue
         file.seek(page.dataoffsets[index])
         packed = file.read(page.databytecounts[index])
-        decoded = page.decode(packed, index, jpegtables=page.jpegtables)[0][None]
+        decoded = np.asarray(page.decode(packed, index, jpegtables=page.jpegtables)[0])[None]
         held = tuple(slice(at * n, (at + 1) * n) for at, n in zip(place, segment, strict=True))
         shared = overlap(held, box)
         values[within(shared, box)] = decoded[within(shared, held)]

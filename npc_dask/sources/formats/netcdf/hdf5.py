@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.containers import Groups, choose_in_container
 from npc_dask.sources.formats.arrays.labelled import Variable
 from npc_dask.support.boxes import Box
+
+if TYPE_CHECKING:
+    import h5py
 
 
 @dataclass
@@ -46,11 +49,11 @@ def hdf5_source(location: Location, request: Request) -> Source:
         except InputError as error:
             raise (InputError(f"{lost} {error}") if broken else error) from None
         array = data_set_source(file[choice.chosen], choice.chosen, location)
-    source = choice.source(cast(Reader, array.data), array.chunks, array.name)
+    source = choice.source(array.data, array.chunks, array.name)
     return replace(source, warnings=(*source.warnings, *[lost] * bool(broken and not asked)))
 
 
-def data_set_source(data_set: Any, path: str, location: Location) -> Source:
+def data_set_source(data_set: h5py.Dataset, path: str, location: Location) -> Source:
     """One bare array. Plain bytes are read directly, which lets threads read side by side."""
     from h5py import h5t
 
@@ -68,7 +71,7 @@ def data_set_source(data_set: Any, path: str, location: Location) -> Source:
     return Source(str(location), reader, axis_names(len(shape)), shape, dtype, data_set.chunks)
 
 
-def hdf5_contents(file: Any, location: Location) -> tuple[dict[str, Variable], Groups]:
+def hdf5_contents(file: h5py.File, location: Location) -> tuple[dict[str, Variable], Groups]:
     """Every data set, and the attributes of every group, by their paths."""
     paths: list[str] = []
     file.visit_links(paths.append)
@@ -82,7 +85,7 @@ def hdf5_contents(file: Any, location: Location) -> tuple[dict[str, Variable], G
     return variables, groups
 
 
-def _attributes(node: Any) -> dict[str, Any]:
+def _attributes(node: h5py.HLObject) -> dict[str, object]:
     attrs = {}
     for key in node.attrs:
         with suppress(OSError, TypeError):  # h5py cannot read every type of attribute
@@ -92,7 +95,7 @@ def _attributes(node: Any) -> dict[str, Any]:
     return attrs
 
 
-def _variable(data_set: Any, path: str, location: Location) -> Variable:
+def _variable(data_set: h5py.Dataset, path: str, location: Location) -> Variable:
     dims = list(axis_names(data_set.ndim))
     for axis, dim in enumerate(data_set.dims):
         scale = (

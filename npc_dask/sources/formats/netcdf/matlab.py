@@ -6,13 +6,13 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from dataclasses import replace
+from typing import BinaryIO
 
 import numpy as np
 
 from npc_dask.errors import InputError
-from npc_dask.sources.base import Reader, Request, Source, axis_names
+from npc_dask.sources.base import Request, Source, axis_names
 from npc_dask.sources.files.access import (
     Lazy,
     file_size,
@@ -21,15 +21,17 @@ from npc_dask.sources.files.access import (
     reading,
     refuse_options,
 )
-from npc_dask.sources.files.deflate import Inflater
 from npc_dask.sources.files.hdf5_access import open_hdf5
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.raw import RawReader
-from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
-from npc_dask.sources.formats.arrays.numpy_files import stream_chunks
+from npc_dask.sources.files.raw import InflatingReader, RawReader
+from npc_dask.sources.formats.arrays.labelled import (
+    Variable,
+    choose_variable,
+    labelled_source,
+    with_matched_labels,
+)
 from npc_dask.sources.formats.arrays.objects import array_source
 from npc_dask.sources.formats.arrays.sparse import must_fit, scipy_source, sparse_source
-from npc_dask.sources.formats.arrays.unnamed import with_matched_labels
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_contents
 from npc_dask.sources.views.parts import arrange
 from npc_dask.support.boxes import whole_box
@@ -55,17 +57,6 @@ _SMALL = 2**22
 Arrays = dict[str, Source]
 
 
-@dataclass
-class _ZlibReader(RawReader):
-    start: int = 0
-    size: int = 0
-
-    workspace = 1.0
-
-    def open(self) -> Any:
-        return Inflater(self.location, self.start, self.size, None)
-
-
 def matlab_source(location: Location, request: Request) -> Source:
     refuse_options(request, location, but=("variable",))
     with reading(location, _KIND), open_file(location) as file:
@@ -89,12 +80,12 @@ def matlab_source(location: Location, request: Request) -> Source:
     )
     if request.sample_dim is not None or len(source.shape) < 3:
         return source
-    doubt = (
+    warning = (
         f"The first axis of {chosen!r} {source.shape} was taken as the samples, but MATLAB's films "
         f"usually have their frames last: give sample_dim={len(source.shape) - 1} for those, or "
         "sample_dim=0 to confirm."
     )
-    return replace(source, warnings=(doubt,))
+    return replace(source, warnings=(warning,))
 
 
 def _variable(array: Source) -> Variable:
@@ -103,7 +94,6 @@ def _variable(array: Source) -> Variable:
     shape = (max(array.shape),) if is_vector else array.shape
 
     def load() -> np.ndarray:
-        assert isinstance(array.data, Reader)
         return array.data.read(whole_box(array.shape)).reshape(shape)
 
     return Variable(axis_names(len(shape)), shape, array.dtype, {}, Lazy(load))
@@ -115,11 +105,7 @@ def _version_5(location: Location, request: Request, order: str) -> Arrays:
     with reading(location, _KIND), open_file(location) as file:
         for name, kind, size, reader in _elements(file, location, order):
             if reader is not None:
-                chunks = stream_chunks(reader) if isinstance(reader, _ZlibReader) else None
-                dims = axis_names(len(reader.shape))
-                arrays[name] = Source(
-                    str(location), reader, dims, reader.shape, reader.dtype, chunks
-                )
+                arrays[name] = reader.source()
             elif name and kind in (*_LOADED_CLASSES, *_NUMERIC_CLASSES):
                 others[name] = size
     if request.variable:
@@ -156,9 +142,8 @@ def _elements(
                 dtype = np.dtype(order + _TYPES[stored])
                 reader = RawReader(location, _KIND, position + offset, shape, dtype, True)
                 if kind == _COMPRESSED:
-                    stop = offset + math.prod(shape) * dtype.itemsize
                     fields = vars(replace(reader, offset=offset))
-                    reader = _ZlibReader(**fields, start=position + 8, size=stop)
+                    reader = InflatingReader(**fields, start=position + 8)
             name = head[name_at : name_at + name_length].decode("latin-1")
             yield name, flags & 0xFF, size, reader if name else None
         position += 8 + length
@@ -180,7 +165,7 @@ def _parts(head: bytes, order: str) -> Iterator[tuple[int, int, int]]:
 def _loaded(location: Location, names: list[str] | None) -> Arrays:
     from scipy.io import loadmat
 
-    def leaves(path: str, value: Any) -> Iterator[tuple[str, Source]]:
+    def leaves(path: str, value: object) -> Iterator[tuple[str, Source]]:
         if hasattr(value, "tocsc"):
             yield path, scipy_source(value, str(location))
         elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:

@@ -5,56 +5,52 @@ The library reads zeros past a file's end, serves one thread at a time, and open
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from typing import Any, BinaryIO
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import BinaryIO, TypeVar
 
 import numpy as np
+
+from npc_dask.sources.files.access import file_size, open_file, reading
+from npc_dask.sources.files.locations import Location
+from npc_dask.sources.files.raw import RawReader
+from npc_dask.support.file_arrays import strides_of
+
+T = TypeVar("T")
 
 CLASSIC_MAGIC = (b"CDF\1", b"CDF\2", b"CDF\5")
 _TYPES = ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
 
 
 @dataclass(frozen=True)
-class Placed:
-    """A variable, with the position of its first value and the bytes of a step on each axis."""
-
+class ClassicVariable:
     dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    attrs: dict[str, Any]
-    begin: int
-    strides: tuple[int, ...]
-
-    @property
-    def end(self) -> int:
-        steps = zip(self.shape, self.strides, strict=True)
-        last = self.begin + sum((length - 1) * stride for length, stride in steps)
-        return 0 if 0 in self.shape else last + self.dtype.itemsize
+    attrs: dict[str, object]
+    reader: RawReader
 
 
-def classic_variables(file: BinaryIO, size: int) -> dict[str, Placed]:
-    """The variables of a file of `size` bytes. A header that makes no sense is an EOFError."""
-    header = _Header(file, size)
-    n_records = header.number()
-    dims = [(header.name(), header.number()) for _ in header.entries()]
-    header.attributes()
-    variables = {header.name(): header.variable(dims) for _ in header.entries()}
+def classic_variables(location: Location) -> dict[str, ClassicVariable]:
+    with reading(location, "NetCDF"), open_file(location) as file:
+        header = _Header(file, location)
+        n_records = header.number()
+        dims = [(header.name(), header.number()) for _ in header.entries()]
+        header.attributes()
+        variables = {header.name(): header.variable(dims) for _ in header.entries()}
     # The records of all variables take turns, each padded unless it is the only one.
-    in_records = {name: one for name, one in variables.items() if one.shape[:1] == (0,)}
-    sizes = [one.strides[0] for one in in_records.values()]
+    in_records = [one.reader for one in variables.values() if one.reader.shape[:1] == (0,)]
+    strides = [strides_of(reader.shape, reader.dtype) for reader in in_records]
+    sizes = [steps[0] for steps in strides]
     record = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
     if record and n_records == 256**header.count_bytes - 1:  # written as a stream, uncounted
-        n_records = (size - min(one.begin for one in in_records.values())) // record
-    return variables | {
-        name: replace(one, shape=(n_records, *one.shape[1:]), strides=(record, *one.strides[1:]))
-        for name, one in in_records.items()
-    }
+        n_records = (header.size - min(reader.offset for reader in in_records)) // record
+    for reader, steps in zip(in_records, strides, strict=True):
+        reader.shape, reader.strides = (n_records, *reader.shape[1:]), (record, *steps[1:])
+    return variables
 
 
 class _Header:
-    def __init__(self, file: BinaryIO, size: int) -> None:
-        self.file, self.size = file, size
+    def __init__(self, file: BinaryIO, location: Location) -> None:
+        self.file, self.location, self.size = file, location, file_size(location)
         self.version = self.take(4)[3]
         self.count_bytes = 8 if self.version == 5 else 4
 
@@ -66,7 +62,7 @@ class _Header:
     def number(self, width: int = 0) -> int:
         return int.from_bytes(self.take(width or self.count_bytes), "big")
 
-    def one_of(self, choices: Any, index: int) -> Any:
+    def one_of(self, choices: Sequence[T], index: int) -> T:
         if not 0 <= index < len(choices):
             raise EOFError("its header names a type or a dimension that does not exist")
         return choices[index]
@@ -81,8 +77,8 @@ class _Header:
         self.number(4)
         return range(self.number())
 
-    def attributes(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+    def attributes(self) -> dict[str, object]:
+        found: dict[str, object] = {}
         for _ in self.entries():
             name, dtype = self.name(), self.dtype()
             data = self.take(self.number() * dtype.itemsize)
@@ -92,14 +88,13 @@ class _Header:
                 found[name] = np.frombuffer(data, dtype).squeeze()[()]
         return found
 
-    def variable(self, known: list[tuple[str, int]]) -> Placed:
-        dims = dict(enumerate(self.one_of(known, self.number()) for _ in range(self.number())))
-        names, shape = tuple(d[0] for d in dims.values()), tuple(d[1] for d in dims.values())
+    def variable(self, known: list[tuple[str, int]]) -> ClassicVariable:
+        dims = [self.one_of(known, self.number()) for _ in range(self.number())]
         attrs, dtype = self.attributes(), self.dtype()
         self.number()  # the stated size, which overflows for large variables
-        strides = tuple(dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in dims)
         begin = self.number(4 if self.version == 1 else 8)
-        return Placed(names, shape, dtype, attrs, begin, strides)
+        reader = RawReader(self.location, "NetCDF", begin, tuple(size for _, size in dims), dtype)
+        return ClassicVariable(tuple(name for name, _ in dims), attrs, reader)
 
 
 def _padded(size: int) -> int:

@@ -3,32 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from npc_dask.errors import require
 from npc_dask.sources.base import Reader, Request, Source, Storage
 from npc_dask.sources.decoding import netcdf_fill
-from npc_dask.sources.files.access import (
-    Lazy,
-    file_size,
-    must_reach,
-    open_file,
-    reading,
-    refuse_options,
-)
-from npc_dask.sources.files.hdf5_access import LIBRARY_LOCK, Hdf5Storage, open_hdf5
+from npc_dask.sources.files.access import Lazy, must_reach, open_file, reading, refuse_options
+from npc_dask.sources.files.hdf5_access import Hdf5Storage, open_hdf5, open_netcdf4
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.files.raw import RawReader
 from npc_dask.sources.formats.arrays.labelled import Variable, choose_variable, labelled_source
 from npc_dask.sources.formats.netcdf.hdf5 import data_set_source, hdf5_contents
 from npc_dask.sources.formats.netcdf.netcdf_classic import CLASSIC_MAGIC, classic_variables
-from npc_dask.support.boxes import Box, whole_box
+from npc_dask.support.boxes import Box
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
 
 _KIND = "NetCDF"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -44,7 +37,7 @@ class NetcdfReader(Reader):
         return [Hdf5Storage(self.location, self.path) if find_spec("h5py") else self.location]
 
     def read(self, box: Box) -> np.ndarray:
-        with _open(self.location) as file:
+        with open_netcdf4(self.location) as file:
             variable = file[self.path]
             if isinstance(variable.chunking(), list):
                 variable.set_var_chunk_cache(size=2**20)
@@ -59,7 +52,7 @@ def netcdf_source(location: Location, request: Request) -> Source:
         return _classic_source(location, request)
     if not location.is_local:
         return _remote_source(location, request)
-    with _open(location) as file:
+    with open_netcdf4(location) as file:
         variables = dict(_variables(file, location))
         chosen = choose_variable(variables, request, str(location))
         chunking = file[chosen].chunking()
@@ -68,17 +61,14 @@ def netcdf_source(location: Location, request: Request) -> Source:
 
 
 def _classic_source(location: Location, request: Request) -> Source:
-    with reading(location, _KIND), open_file(location) as file:
-        placed = classic_variables(file, file_size(location))
-    must_reach(location, _KIND, max((one.end for one in placed.values()), default=0))
-    variables, readers = {}, {}
-    for name, one in placed.items():
-        reader = RawReader(location, _KIND, one.begin, one.shape, one.dtype, strides=one.strides)
-        values = Lazy(partial(reader.read, whole_box(one.shape)))
-        variables[name] = _as_netcdf(Variable(one.dims, one.shape, one.dtype, one.attrs, values))
-        readers[name] = reader
+    found = classic_variables(location)
+    must_reach(location, _KIND, max((one.reader.end for one in found.values()), default=0))
+    variables = {
+        name: _as_netcdf(Variable.of(one.reader.source(one.dims), one.attrs))
+        for name, one in found.items()
+    }
     chosen = choose_variable(variables, request, str(location))
-    return labelled_source(variables, chosen, readers[chosen], None, str(location))
+    return labelled_source(variables, chosen, found[chosen].reader, None, str(location))
 
 
 def _remote_source(location: Location, request: Request) -> Source:
@@ -94,16 +84,7 @@ def _remote_source(location: Location, request: Request) -> Source:
     return labelled_source(variables, chosen, array.data, array.chunks, array.name)
 
 
-@contextmanager
-def _open(location: Location) -> Iterator[Any]:
-    netcdf4 = require("netCDF4", "Reading NetCDF")
-    with LIBRARY_LOCK, reading(location, _KIND), netcdf4.Dataset(location.path) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        yield file
-
-
-def _variables(group: Any, location: Location) -> Iterator[tuple[str, Variable]]:
+def _variables(group: Dataset, location: Location) -> Iterator[tuple[str, Variable]]:
     for name, variable in group.variables.items():
         path = f"{group.path}/{name}".lstrip("/")
         dtype = variable.datatype if isinstance(variable.datatype, np.dtype) else np.dtype(object)
@@ -122,7 +103,7 @@ def _as_netcdf(variable: Variable) -> Variable:
     return replace(variable, attrs={**netcdf_fill(variable.dtype), **variable.attrs}, fills=())
 
 
-def _as_strings(values: Any) -> np.ndarray:
+def _as_strings(values: Lazy) -> np.ndarray:
     characters = np.ascontiguousarray(values)
     strings = characters.view(f"S{characters.shape[-1]}")[..., 0]
     return np.strings.rstrip(np.strings.decode(strings, "utf-8", "replace"))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from npc_dask.sources.files.probe import Probe
 from npc_dask.sources.formats.entry import Format
-from npc_dask.sources.formats.tables.table_conventions import (
+from npc_dask.sources.formats.tables.conventions import (
     QUANTIFICATIONS,
     REGIONS,
     convention_of,

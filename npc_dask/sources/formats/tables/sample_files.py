@@ -1,4 +1,4 @@
-"""Several tables, and above all one file a sample, as aligners and counters write them."""
+"""Several tables, and above all one file per sample, as aligners and counters write them."""
 
 from __future__ import annotations
 
@@ -10,24 +10,22 @@ from contextlib import closing
 from dataclasses import replace
 from itertools import chain
 from pathlib import PurePosixPath
-from typing import cast
 
 import numpy as np
 
 from npc_dask.errors import InputError, listing
-from npc_dask.sources.base import Coord, Reader, Request, Source
-from npc_dask.sources.files.access import file_name
+from npc_dask.sources.base import Coord, Request, Source
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.files.paths import visible_in
 from npc_dask.sources.files.probe import Probe
-from npc_dask.sources.formats.tables.table import table_source, text_source
-from npc_dask.sources.formats.tables.table_conventions import (
+from npc_dask.sources.formats.tables.conventions import (
     QUANTIFICATIONS,
     TWO_COLUMNS,
     Convention,
 )
-from npc_dask.sources.formats.tables.table_layout import is_measure
-from npc_dask.sources.formats.tables.table_spool import Spool
+from npc_dask.sources.formats.tables.layout import MEASURE
+from npc_dask.sources.formats.tables.spool import Spool
+from npc_dask.sources.formats.tables.table import table_source, text_source
 from npc_dask.sources.views.concatenation import concatenate
 from npc_dask.sources.views.parts import take
 
@@ -40,7 +38,7 @@ def file_or_folder_source(location: Location, request: Request) -> Source:
         return table_source(_table_in(location), request)
     tables = {one: table for one in visible_in(location) if (table := _table_in(one)) != one}
     source = joined_tables(list(tables.values()), request, str(location))
-    if others := [file_name(one) for one in visible_in(location) if one not in tables]:
+    if others := [one.name for one in visible_in(location) if one not in tables]:
         note = f"Skipped, as they hold no sample's table: {listing(others, 4)}."
         return replace(source, notes=(*source.notes, note))
     return source
@@ -67,10 +65,10 @@ def joined_tables(locations: list[Location], request: Request, name: str) -> Sou
         return _by_gene(first, sources, locations, request, name)
     tables = [first, *sources]
     if first.sample_dim == "columns" and _alike(first, tables[1], "columns"):
-        if not _alike(first, tables[1], "rows"):  # as with one file a chromosome
+        if not _alike(first, tables[1], "rows"):  # as with one file per chromosome
             return concatenate(tables, replace(request, sample_dim="rows"), name)
         columns = np.asarray(first.coords["columns"].values).tolist()
-        if any(map(is_measure, columns)) and len(columns) < len(tables):
+        if any(map(MEASURE.search, columns)) and len(columns) < len(tables):
             raise InputError(
                 f"The files of {name} seem to hold one sample each: choose among their columns "
                 f"{listing(columns)} with variable=."
@@ -99,7 +97,7 @@ def _by_gene(
                 f"{source.name} is not laid out like {first.name}, which holds one sample: give "
                 "only the files that one tool wrote for each sample."
             )
-        values = cast(Reader, source.data).read((slice(0, source.shape[0]), slice(0, 1)))[:, 0]
+        values = source.data.read((slice(0, source.shape[0]), slice(0, 1)))[:, 0]
         own = np.asarray(source.coords["rows"].values)
         if not np.array_equal(own, genes):
             where = dict(zip(_keys(own), range(len(own)), strict=True))
@@ -135,12 +133,12 @@ def _by_gene(
     )
     if not differing:
         return joined
-    doubt = (
+    warning = (
         f"The genes of {listing(differing, 2)} are not those of {first.name}, so only the "
         f"{is_shared.sum():,} in every file were kept: check that no file is truncated, and that "
         "all were counted with one annotation."
     )
-    return replace(take(joined, {"genes": np.flatnonzero(is_shared)}), warnings=(doubt,))
+    return replace(take(joined, {"genes": np.flatnonzero(is_shared)}), warnings=(warning,))
 
 
 def _keys(genes: np.ndarray) -> list[tuple[str, int]]:
@@ -155,7 +153,7 @@ def _keys(genes: np.ndarray) -> list[tuple[str, int]]:
 
 def _labels(locations: list[Location]) -> list[str]:
     """File names without their common ending, or else the folders that tell the files apart."""
-    names = [file_name(one) for one in locations]
+    names = [one.name for one in locations]
     if len(set(names)) < len(names):
         paths = [PurePosixPath(str(one)).parts[::-1] for one in locations]
         depth = min(map(len, paths))

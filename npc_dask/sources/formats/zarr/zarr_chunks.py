@@ -47,8 +47,8 @@ class StoredChunks:
         present = (index for index, _ in found)
         if not self.array.shards:
             return math.prod(self.grid) - sum(1 for _ in present)
-        gaps = list(self._each(self._absent_within, present))
-        return math.prod(self.grid) - len(gaps) + sum(gaps)
+        inner = list(self._each(self._absent_within, present))
+        return math.prod(self.grid) - len(inner) + sum(inner)
 
     def marks(self) -> Marks:
         if archive := self.files.archive:
@@ -97,7 +97,9 @@ class StoredChunks:
         return [(index, mark) for index, mark in zip(indices, marks, strict=True) if mark]
 
     def _each(self, ask: Callable[[Index], T], indices: Iterable[Index]) -> Iterator[T]:
-        run: Any = map if self.files.location.is_local else requesters(os.getpid()).map
+        run: Callable[..., Iterator[T]] = (
+            map if self.files.location.is_local else requesters(os.getpid()).map
+        )
         waiting = iter(indices)
         while batch := list(itertools.islice(waiting, 1024)):
             yield from run(ask, batch)

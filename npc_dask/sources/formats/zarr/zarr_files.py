@@ -8,8 +8,9 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from fsspec import AbstractFileSystem
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
@@ -36,7 +37,7 @@ class StoreFiles:
     def __init__(self, location: Location, zipped: bool = False) -> None:
         self.location, self.zipped = location, zipped
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return StoreFiles, (self.location, self.zipped)
 
     @property
@@ -60,7 +61,7 @@ class StoreFiles:
             return None
 
     def children(self, prefix: str) -> list[str]:
-        def names(system: Any, path: str) -> list[str]:
+        def names(system: AbstractFileSystem, path: str) -> list[str]:
             system.invalidate_cache(path)
             return [entry["name"].rpartition("/")[2] for entry in files_below(system, path, 1)]
 
@@ -74,7 +75,7 @@ class StoreFiles:
         if self.location.is_local and not self.zipped:
             return _on_disk((self.location / prefix).path)
 
-        def find(system: Any, path: str) -> dict[str, str]:
+        def find(system: AbstractFileSystem, path: str) -> dict[str, str]:
             system.invalidate_cache(path)
             if "http" in system.protocol:
                 found = {entry["name"]: entry for entry in files_below(system, path)}
@@ -90,14 +91,16 @@ class StoreFiles:
         return marks.items() if marks.keys() & ZARR_MARKS else None
 
     @cached_property
-    def _root(self) -> tuple[Any, str]:
+    def _root(self) -> tuple[AbstractFileSystem, str]:
         if not self.zipped:
             return self.location.filesystem()
         from fsspec.implementations.zip import ZipFileSystem
 
         return ZipFileSystem(open_file(self.location)), ""
 
-    def _ask(self, key: str, request: Callable[[Any, str], T], probing: bool = False) -> T:
+    def _ask(
+        self, key: str, request: Callable[[AbstractFileSystem, str], T], probing: bool = False
+    ) -> T:
         system, root = self._root
         path, place = "/".join(filter(None, (root, key.strip("/")))), self.location / key
         return persistently(
@@ -176,6 +179,6 @@ class RemoteStore(Store):
         return self.list_prefix("")
 
 
-async def _aside(function: Callable[..., T], *arguments: Any) -> T:
+async def _aside(function: Callable[..., T], *arguments: object) -> T:
     loop = asyncio.get_running_loop()
     return await loop.run_in_executor(requesters(os.getpid()), function, *arguments)

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 import asyncio
 import threading
-import warnings
-from collections.abc import Callable, Coroutine, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
 from zarr.api.asynchronous import open_array
 
+from npc_dask.errors import quietly
 from npc_dask.support.boxes import Box
+
+T = TypeVar("T")
 
 # zarr takes its codec pipeline from global settings as it opens an array, and only then.
 # Not "threading.max_workers": zarr would size its own pool by that, once and for all.
@@ -36,9 +38,8 @@ def local_reader(array: zarr.Array) -> Callable[[Box], np.ndarray]:
     with (
         _OPENING,
         zarr.config.set(_ZARRS if _suits_zarrs(array) else {}),
-        warnings.catch_warnings(),
+        quietly(),  # zarrs falls back by itself on codecs that it lacks
     ):
-        warnings.simplefilter("ignore")  # zarrs falls back by itself on codecs that it lacks
         opened = _run_here(open_array(store=array.store, path=array.path, mode="r"))
     return lambda box: np.asarray(_run_here(opened.getitem(box)))
 
@@ -59,8 +60,8 @@ def _are_plain(codecs: Iterable[Mapping[str, Any]]) -> bool:
 
 
 class _Inline(ThreadPoolExecutor):
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, function: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
+        future: Future[T] = Future()
         future.set_result(function(*args, **kwargs))
         return future
 
@@ -73,7 +74,7 @@ def in_event_loop() -> bool:
         return False
 
 
-def _run_here(work: Coroutine[Any, Any, Any]) -> Any:
+def _run_here(work: Awaitable[T]) -> T:
     loop = asyncio.new_event_loop()
     try:
         loop.set_default_executor(_Inline())

@@ -7,17 +7,15 @@ import itertools
 import json
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
-from npc_dask.errors import InputError, NpcError
+from npc_dask.errors import InputError, NpcError, quietly
 from npc_dask.sources.base import NAME_ONLY, InMemory, Marks, Reader, Storage, with_retries
 from npc_dask.sources.files.access import open_file, reading
 from npc_dask.sources.files.faults import explained, is_damage
@@ -69,8 +67,7 @@ def refuse_pickles(node: zarr.Array | zarr.Group) -> None:
 def members_of(group: zarr.Group) -> list[tuple[str, zarr.Array | zarr.Group]]:
     """A group's children by name, with no warnings about stray files."""
     _must_have_no_broken_link(group, ["*", "*/.zarray", "*/.zgroup", "*/zarr.json"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly():
         try:
             return sorted(group.members(), key=lambda member: member[0])
         except NpcError:
@@ -111,7 +108,7 @@ class ZarrReader(Reader):
         self._array: zarr.Array | None = array
         self._fast: Callable[[Box], np.ndarray] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A worker opens the store itself: one that cannot see it must not read fill values.
         return {**self.__dict__, "_fast": None, "_array": None if self.location else self._array}
 
@@ -239,7 +236,7 @@ class _ZarrStorage:
         array = self.reader.array
         if isinstance(array.store, RemoteStore):
             return StoredChunks(array, array.store.files)
-        if isinstance(array.store, ZipStore):
+        if isinstance(array.store, ZipStore) and array.store.path:
             return StoredChunks(array, StoreFiles(Location.of(array.store.path), zipped=True))
         if isinstance(array.store, LocalStore):
             return StoredChunks(array, StoreFiles(Location.of(array.store.root)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import struct
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ import zarr
 
 from npc_dask.errors import InputError
 from npc_dask.sources.base import Request, Source, axis_names
-from npc_dask.sources.files.access import refuse_options
+from npc_dask.sources.files.access import Lazy, refuse_options
 from npc_dask.sources.files.locations import Location
-from npc_dask.sources.formats.arrays.containers import Choice, Groups, choose_in_container
+from npc_dask.sources.formats.arrays.containers import ChosenVariable, Groups, choose_in_container
 from npc_dask.sources.formats.arrays.labelled import Variable
 from npc_dask.sources.formats.zarr.zarr_reader import (
     ZarrReader,
@@ -34,12 +35,13 @@ def zarr_source(
             node = _without_stale_metadata(node)
         name = str(location or "a Zarr group")
         choice = choose_in_container(*_contents(node), request, name)
+        array = node[choice.chosen]
+        assert isinstance(array, zarr.Array)
     else:
         name = str(location or "a Zarr array")
         if request.variable is not None:
             raise InputError(f"{name} is a single array: leave out variable=.")
-        choice = Choice({**_siblings(node, location), "": _variable(node)}, "")
-    array = choice.variables[choice.chosen].values.array
+        array, choice = node, ChosenVariable({**_siblings(node, location), "": _variable(node)}, "")
     reader = ZarrReader(array, location)
     if location is None and reader.location is not None:
         name = str(reader.location / node.path)
@@ -47,8 +49,8 @@ def zarr_source(
     is_settled = source.encoding.missing or request.missing_value
     if 0 in source.encoding.suspects and not is_settled:
         note = (
-            "The store's fill value 0 was read as a number, where xarray would read a gap: if 0 "
-            "marks gaps, give missing_value=0."
+            "The store's fill value 0 was read as a number, where xarray would read NaN: if 0 "
+            "marks missing values, give missing_value=0."
         )
         source = replace(source, notes=(*source.notes, note))
     return source
@@ -74,15 +76,10 @@ def _contents(root: zarr.Group) -> tuple[dict[str, Variable], Groups]:
     return variables, groups
 
 
-class _Values:
-    """An array that is checked for pickles when it is read, so an unused one stops nothing."""
-
-    def __init__(self, array: zarr.Array) -> None:
-        self.array = array
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        refuse_pickles(self.array)
-        return np.asarray(self.array[...], dtype=dtype)
+def _loaded(array: zarr.Array) -> np.ndarray:
+    """It is checked for pickles only now, so that an unused one stops nothing."""
+    refuse_pickles(array)
+    return np.asarray(array[...])
 
 
 def _variable(array: zarr.Array) -> Variable:
@@ -90,7 +87,7 @@ def _variable(array: zarr.Array) -> Variable:
     names = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     fill: Any = array.fill_value if array.dtype.kind in "iuf" else None
     is_xarrays = array.metadata.zarr_format == 2 and bool(names or "scale_factor" in attrs)
-    # xarray keeps _FillValue here. But 0 is also zarr's default, and black is no gap.
+    # xarray keeps _FillValue here. But 0 is also zarr's default, and black is not missing.
     if is_xarrays and names and fill:
         attrs.setdefault("_FillValue", fill)
     elif array.dtype.kind == "f" and isinstance(attrs.get("_FillValue"), str):
@@ -98,7 +95,7 @@ def _variable(array: zarr.Array) -> Variable:
     fills = (float(fill),) if fill or (is_xarrays and fill == 0) else ()
     defaults = axis_names(array.ndim)
     dims = tuple(a or b for a, b in zip(names, defaults, strict=True)) if names else defaults
-    return Variable(dims, array.shape, array.dtype, attrs, _Values(array), fills)
+    return Variable(dims, array.shape, array.dtype, attrs, Lazy(partial(_loaded, array)), fills)
 
 
 def _decode_float(text: str) -> float:

@@ -14,8 +14,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from npc_dask.errors import InputError
-from npc_dask.sources.files import deflate, raw
+from npc_dask.sources.files import deflate
+from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.netcdf.netcdf_classic import classic_variables
+from npc_dask.support import file_arrays
 
 CUBE = np.random.default_rng(0).normal(size=(12, 7, 9))
 
@@ -49,8 +51,8 @@ def test_any_box_of_raw_bytes_is_the_slice(tmp_path_factory, describe, data):
     path = tmp_path_factory.getbasetemp() / "box.npy"
     np.save(path, values)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(raw, "_BUFFER_BYTES", data.draw(st.sampled_from([8, 64, 4096])))
-        patch.setattr(raw, "_CHEAP_GAP", data.draw(st.sampled_from([0, 16, 4096])))
+        patch.setattr(file_arrays, "_BUFFER_BYTES", data.draw(st.sampled_from([8, 64, 4096])))
+        patch.setattr(file_arrays, "_CHEAP_SKIP", data.draw(st.sampled_from([0, 16, 4096])))
         assert_array_equal(describe(path).data.read(box), values[box])
 
 
@@ -166,9 +168,8 @@ def test_a_classic_header_tells_the_files_size(tmp_path, flavor, records, n_vari
         file.createVariable("scalar", "f8")[...] = 1
         for index in range(n_variables):
             file.createVariable(f"v{index}", "i2", dims)[:5] = np.ones((5, 7))
-    with path.open("rb") as file:
-        size = path.stat().st_size
-        assert 0 <= size - max(one.end for one in classic_variables(file, size).values()) < 4
+    ends = [one.reader.end for one in classic_variables(Location.of(path)).values()]
+    assert 0 <= path.stat().st_size - max(ends) < 4
 
 
 def test_netcdf_files_join_along_time_each_with_its_packing(tmp_path, describe, contents):

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 import npc_dask
 from npc_dask.errors import InputError
+from tests.reference import assert_is_gram_of
 
 COUNTS = np.random.default_rng(0).poisson(0.7, (12, 30)).astype("f4")
 CELLS, GENES = [f"cell{i}" for i in range(12)], [f"gene{i}" for i in range(30)]
@@ -70,7 +71,7 @@ def test_a_view_gives_its_own_rows(tmp_path, describe, contents, labels, form):
 
 def test_a_dask_matrix_stays_lazy(describe, contents):
     source = describe(anndata.AnnData(da.from_array(COUNTS, chunks=5)))
-    assert isinstance(source.data, da.Array)
+    assert isinstance(source.data.dask_array, da.Array)
     assert_array_equal(contents(source), COUNTS)
 
 
@@ -130,6 +131,20 @@ def test_columns_of_any_type_are_those_that_anndata_reads(tmp_path, describe, la
     for name, column in obs.items():
         ours = pd.Series(labels(source, name), CELLS)
         assert ours.dropna().to_dict() == column.dropna().to_dict()
+
+
+@pytest.mark.parametrize("form", ["object", "h5ad"])
+def test_numbered_categories_name_groups_and_still_select_mask_and_weight(tmp_path, form):
+    keep, weight = np.tile([1, 0, 1, np.nan, 1], 6), np.tile([0.5, 2, 10], 10)
+    dose = np.tile([10.0, 2.0, 0.5, 30.0], 3)
+    obs = pd.DataFrame({"dose": dose}, CELLS).astype("category")
+    var = pd.DataFrame({"keep": keep, "weight": weight}, GENES).astype("category")
+    data = stored_as(form, anndata.AnnData(COUNTS, obs, var), tmp_path)
+    options = {"mask": "keep", "weights": "weight", "select": {"dose": slice(0, 12)}}
+    result = npc_dask.estimate(data, **options)
+    assert_is_gram_of(result.gram, COUNTS[dose <= 12], mask=keep == 1, weights=weight)
+    assert result.annotations["dose"].tolist() == ["10", "2", "0.5"] * 3
+    assert_array_equal(npc_dask.loadings(data, result, n_components=1)["weight"], weight)
 
 
 def test_the_categories_of_version_0_7(tmp_path, describe, labels):

@@ -158,7 +158,7 @@ def test_a_bgzip_file_without_its_end_gets_a_warning(tmp_path, describe):
 def test_haploid_variants_are_noted(tmp_path, describe, how, calls, is_noted):
     site = ["chr1", "5", ".", "A", "C", ".", ".", ".", "GT"]
     (tmp_path / "x.vcf").write_text(text_of(3, [site + calls]))
-    assert ("Haploid" in str(describe(packed(tmp_path / "x.vcf", how)).notes)) == is_noted
+    assert ("are haploid" in str(describe(packed(tmp_path / "x.vcf", how)).notes)) == is_noted
 
 
 def test_files_joined_by_cat_must_have_the_same_samples(tmp_path, describe):

@@ -42,7 +42,7 @@ def test_nifti_in_random_encodings(tmp_path, describe, contents, seed):
         assert_allclose(contents(source), nibabel.load(path).get_fdata())
         assert (source.dims, source.sample_dim) == (("x", "y", "z", "t"), "t")
     if kind is not nibabel.Spm2AnalyzeImage:
-        assert_allclose(source.attrs["affine"], AFFINE, atol=1e-6)
+        assert_allclose(source.geometry.affine, AFFINE, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_nifti_in_random_encodings(tmp_path, describe, contents, seed):
 def test_files_from_scanners(describe, contents, name):
     source, image = describe(NIBABEL_DATA / name, sample_dim=0), nibabel.load(NIBABEL_DATA / name)
     assert_allclose(contents(source), image.get_fdata())
-    assert_allclose(source.attrs["affine"], image.affine)
+    assert_allclose(source.geometry.affine, image.affine)
     assert source.sample_dim in ("t", "time") or image.ndim == 3
 
 
@@ -255,3 +255,17 @@ def test_a_refusal_fits_its_format(tmp_path, describe, name, head, advice):
     (tmp_path / name).write_bytes(head)
     with pytest.raises(InputError, match=advice):
         describe(tmp_path / name)
+
+
+def test_a_video_whose_title_is_not_utf8(tmp_path, describe):
+    with av.open(tmp_path / "x.mkv", "w") as container:
+        container.metadata["title"] = "cafe au lait"
+        stream = container.add_stream("ffv1", 10)
+        stream.width, stream.height, stream.pix_fmt = 16, 16, "gray"
+        for level in range(8):
+            frame = av.VideoFrame.from_ndarray(np.full((16, 16), level, "u1"), "gray")
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    written = (tmp_path / "x.mkv").read_bytes()
+    (tmp_path / "y.mkv").write_bytes(written.replace(b"cafe au", b"caf\xe9 au"))
+    assert b"cafe au" in written and describe(tmp_path / "y.mkv").shape == (8, 16, 16)

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 import npc_dask
 from npc_dask.errors import InputError
-from npc_dask.sources.formats.tables import table_pieces, table_reading
-from npc_dask.sources.formats.tables.table_spool import SpooledArray
+from npc_dask.sources.formats.tables import pieces, reading
+from npc_dask.sources.formats.tables.spool import SpooledArray
 
 VALUES = np.random.default_rng(0).normal(size=(120, 9)) * np.logspace(-20, 4, 9)
 VALUES[[3, 50, 50, 90], [1, 0, 8, 4]] = np.nan
@@ -36,13 +36,13 @@ def with_leading(column):
 
 @pytest.fixture(params=["by columns", "as one column", "line by line"])
 def table(request, monkeypatch, tmp_path, describe):
-    monkeypatch.setattr(table_pieces, "PIECE_BYTES", 3000)
-    monkeypatch.setattr(table_reading, "SHORT_BYTES", 0)
-    monkeypatch.setattr(table_reading, "_HEAD_LINES", 14)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 3000)
+    monkeypatch.setattr(reading, "SHORT_BYTES", 0)
+    monkeypatch.setattr(reading, "_HEAD_LINES", 14)
     if request.param == "as one column":
-        monkeypatch.setattr(table_pieces, "_MOST_COLUMNS", 1)
+        monkeypatch.setattr(pieces, "_MOST_COLUMNS", 1)
     if request.param == "line by line":
-        monkeypatch.setattr(table_pieces.BodyParser, "_compiled", lambda *_: None)
+        monkeypatch.setattr(pieces.BodyParser, "_compiled", lambda *_: None)
 
     def open_text(content, memory=20_000):
         (tmp_path / "x.csv").write_bytes(content.encode() if isinstance(content, str) else content)

@@ -73,3 +73,27 @@ def test_parquet_without_labels(tmp_path, describe, contents, truncate):
     truncate(path)
     with pytest.raises(InputError, match="damaged"):
         describe(path)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(np.linspace(400.5, 700, 50), name="wavelength"),
+        pd.RangeIndex(400, 500, 2, name="wavelength"),
+        pd.MultiIndex.from_arrays([np.linspace(400.5, 700, 50), np.arange(50) % 3 / 2]),
+    ],
+)
+def test_the_index_that_parquet_declares_is_no_data(tmp_path, describe, contents, labels, index):
+    FRAME.set_axis(index).to_parquet(tmp_path / "x.parquet")
+    source = describe(tmp_path / "x.parquet")
+    assert_array_equal(contents(source), VALUES)
+    assert labels(source, "rows") == list(map(str, index.get_level_values(0)))
+
+
+def test_parquet_that_cannot_be_read_within_bounds_is_refused(tmp_path, describe):
+    pd.DataFrame({"id": SAMPLES, "vector": list(VALUES.T)}).to_parquet(tmp_path / "lists.parquet")
+    with pytest.raises(InputError, match=r"'vector' .* holds a list"):
+        describe(tmp_path / "lists.parquet")
+    FRAME.T.to_parquet(tmp_path / "wide.parquet", row_group_size=1)
+    with pytest.raises(InputError, match="raise memory= to that"):
+        describe(tmp_path / "wide.parquet", memory=10**5)

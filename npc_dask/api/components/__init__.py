@@ -1,0 +1,1 @@
+"""What is made from a result and the data: loadings, rebuilt data and new samples' scores."""

@@ -1,0 +1,1 @@
+"""The covariance of any number of samples, from passes over blocks of the data."""

@@ -1,0 +1,1 @@
+"""X Xᵀ, and the fast paths for integers and for sparse features."""

@@ -1,1 +1,0 @@
-"""New samples on known components."""
