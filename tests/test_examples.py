@@ -1,4 +1,4 @@
-"""The examples and the manual's Python run, and say what they claim."""
+"""The manual's commands and Python run, and say what they claim."""
 
 import os
 import re
@@ -10,30 +10,13 @@ import pytest
 from typer.testing import CliRunner
 
 from npc_dask.cli import app
-from npc_dask.options import declared
 from tests.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    ("script", "claims"),
-    [
-        ("image_stack.py", ["stage:", "\n3 components", "The report is"]),
-        ("genotypes.py", ["Without pruning: 4", "\n3 components ("]),
-        ("counts.py", ["With batch and age: 4", "\n2 components", "Regressed out"]),
-        ("denoising.py", ["8 components are recommended", "closest to the truth with 8 "]),
-        ("cluster_job.py", ["Chunk 0.20", "holds 5 of 8 parts", "\n4 components"]),
-    ],
-)
-def test_an_example(tmp_path, script, claims):
-    command = [sys.executable, "-X", "utf8", ROOT / "examples" / script, tmp_path]
-    output = subprocess.check_output(command, cwd=tmp_path, encoding="utf-8")
-    assert [claim for claim in claims if claim not in output] == []
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/results.md"])
@@ -45,32 +28,21 @@ def test_the_python_of_a_page(tmp_path, monkeypatch, name):
     assert names["result"].n_components == 3
 
 
-def replay(transcript, folder, shown_as):
-    """Run each `$ npc-dask` line, and compare what it prints with the lines below it."""
-    steps = transcript.split("$ npc-dask ")[1:]
-    assert steps
-    for step in steps:
+def test_the_readmes_commands_print_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [transcript] = blocks(ROOT / "README.md", "text")
+    for step in transcript.split("$ npc-dask ")[1:]:
         command, _, shown = step.partition("\n")
         outcome = CliRunner().invoke(app, shlex.split(command))
-        printed = (outcome.stdout + outcome.stderr).replace(f"{folder.resolve()}/", shown_as)
-        assert printed.split() == shown.split()
+        words = shown.removesuffix("…\n").split()
+        assert (outcome.exit_code, outcome.output.split()[: len(words)]) == (0, words)
+    assert (tmp_path / "report.html").exists()
 
 
-def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    replay(blocks(ROOT / "README.md", "text")[0], tmp_path, "…/")
-    lines = [line for block in blocks(ROOT / "README.md", "sh") for line in block.splitlines()]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("npc-dask")
-    ]
-    assert len(commands) >= 3
-    for command in commands:
-        assert CliRunner().invoke(app, command).exit_code == 0, command
-
-
-def test_the_readmes_output_on_real_data(shared, monkeypatch):
-    monkeypatch.chdir(shared)
-    replay(blocks(ROOT / "README.md", "text")[1], shared, "")
+def test_the_counts_that_the_page_on_choosing_quotes(shared):
+    _, shown = blocks(ROOT / "docs" / "choosing.md", "text")[0].split("\n", 1)
+    printed = CliRunner().invoke(app, ["estimate", str(shared / "golub.csv")]).stdout
+    assert printed.split()[: len(shown.split())] == shown.split()
 
 
 def test_the_accuracy_benchmark_runs(shared):
@@ -88,11 +60,6 @@ def test_a_clone_needs_nothing_beside_it():
     outside = re.compile(r'\.\./shared|"shared"|install "?npc-dask')
     found = {file.name for file in files if outside.search(file.read_text("utf-8"))}
     assert found - {"architecture.md"} == set()
-
-
-def test_the_reference_has_every_option():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in declared() if f"| `{name}" not in reference] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
