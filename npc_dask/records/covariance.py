@@ -60,6 +60,7 @@ class Covariance(Protocol):
     """How many of each sample's values were missing, and filled."""
     removed: np.ndarray | None
     """An orthonormal basis, as columns, of all that was regressed out, the mean included."""
+    is_of_genotypes: bool = False
 
     @property
     def n_samples(self) -> int: ...

@@ -238,10 +238,13 @@ def _outlying_features(case: _Case) -> str | None:
 def _without_dense(estimators: Estimators) -> list[str]:
     n = estimators.spectrum.n_samples
     notes = []
-    if estimators.given is not None and not isinstance(estimators.given, DenseCovariance):
+    if (given := estimators.given) is not None and not isinstance(given, DenseCovariance):
+        kin = (
+            "Relatives that make no component" if given.is_of_genotypes else "Duplicates, relatives"
+        )
         notes.append(
-            "Duplicates, relatives, earlier filtering or regression, and the components' stability "
-            "were not looked for, because that needs the whole Gram matrix."
+            f"{kin}, earlier filtering or regression, and the components' stability were not "
+            "looked for, because that needs the whole Gram matrix."
         )
     if n > estimators.search("triples").most_triples:
         notes.append(

@@ -15,7 +15,8 @@ from npc_dask.records.timeline import Timeline
 from npc_dask.stats.rank import lost_to
 from npc_dask.stats.robust import constants as c
 from npc_dask.stats.robust.edge import tail_moments
-from npc_dask.stats.robust.screen import Screening, screen
+from npc_dask.stats.robust.families import find_families
+from npc_dask.stats.robust.screen import Screening, reasons_for, screen
 from npc_dask.stats.robust.turns import Turn, edge_test_for, judged, next_turn, plain_view, settle
 from npc_dask.support.eigen import lag_one, leverage
 
@@ -31,14 +32,14 @@ def fit_model(
         turn = next_turn(covariance, plain_view(covariance))
         return _model(covariance, turn, Screening())
     if not isinstance(covariance, DenseCovariance):
-        return _model(covariance, settle(covariance, plain_view(covariance), series), Screening())
+        return _fit_unrelated(covariance, np.arange(n), series, Screening())
 
     order = np.arange(n) if timeline is None else timeline.order()
     screening = screen(covariance)
-    model = _fit_screened(covariance, order, series, screening)
+    model = _fit_unrelated(covariance, order, series, screening)
     if (confirmed := screening.confirmed(covariance, model)) != screening.duplicates:
         screening = screen(covariance, confirmed)
-        model = _fit_screened(covariance, order, series, screening)
+        model = _fit_unrelated(covariance, order, series, screening)
     apart = order[~np.isin(order, [*screening.reasons, *screening.grouped])]
     if not screening.grouped or len(apart) <= c.FEW_SAMPLES:
         return model
@@ -46,13 +47,24 @@ def fit_model(
     return replace(model, among_groups=_model(covariance, turn, screening).count)
 
 
+def _fit_unrelated(
+    covariance: Covariance, order: np.ndarray, series: np.ndarray, screening: Screening
+) -> FittedModel:
+    """Fit, and again without the families that turn out to make components."""
+    model = _fit_screened(covariance, order, series, screening)
+    while relatives := find_families(covariance, model):
+        reasons = model.set_aside | reasons_for(covariance, "relative", relatives)
+        model = _fit_screened(covariance, order, series, replace(screening, reasons=reasons))
+    return model
+
+
 def _fit_screened(
-    covariance: DenseCovariance, order: np.ndarray, series: np.ndarray, screening: Screening
+    covariance: Covariance, order: np.ndarray, series: np.ndarray, screening: Screening
 ) -> FittedModel:
     view = plain_view(covariance, order[~np.isin(order, list(screening.reasons))])
     turn = settle(covariance, view, series)
     model = _model(covariance, turn, screening)
-    if not model.may_be_slow_noise:
+    if not (model.may_be_slow_noise and isinstance(covariance, DenseCovariance)):
         return model
     # Each sample as a series of its own: the count that any other order would give.
     unordered = _model(covariance, settle(covariance, view, np.arange(len(series))), screening)

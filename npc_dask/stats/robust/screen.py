@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from npc_dask.records.covariance import Covariance
 from npc_dask.records.dense_covariance import DenseCovariance
 from npc_dask.records.fitted_model import FittedModel
 from npc_dask.stats.duplicates import exact_duplicates, near_duplicates
@@ -44,16 +45,20 @@ def screen(covariance: DenseCovariance, duplicates: dict[int, int] | None = None
         original = near_duplicates(covariance.matrix, first, c.NEAR) if may_be_close else first
         copies = np.flatnonzero((original != np.arange(n)) & (first >= 0))
         duplicates = dict(zip(copies.tolist(), original[copies].tolist(), strict=True))
-    labels = np.arange(n) if covariance.labels is None else covariance.labels
     reasons = dict.fromkeys(np.flatnonzero(first < 0).tolist(), "blank")
-    reasons |= {j: f"duplicate of '{labels[i]}'" for j, i in duplicates.items()}
+    reasons |= reasons_for(covariance, "duplicate", duplicates)
     if not may_be_close:
         return Screening(reasons, duplicates)
     relatives, grouped = find_kin(covariance, np.setdiff1d(np.arange(n), list(reasons)))
     if covariance.is_of_genotypes:  # No population is that alike, so these are siblings.
         relatives, grouped = relatives | grouped, {}
-    reasons |= {j: f"relative of '{labels[i]}'" for j, i in relatives.items()}
+    reasons |= reasons_for(covariance, "relative", relatives)
     return Screening(reasons, duplicates, tuple(grouped))
+
+
+def reasons_for(covariance: Covariance, tie: str, partners: dict[int, int]) -> dict[int, str]:
+    labels = np.arange(covariance.n_samples) if covariance.labels is None else covariance.labels
+    return {j: f"{tie} of '{labels[i]}'" for j, i in partners.items()}
 
 
 def _has_close_pairs(covariance: DenseCovariance) -> bool:

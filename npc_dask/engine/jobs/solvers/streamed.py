@@ -20,6 +20,7 @@ from npc_dask.engine.kernels.blocks.multiplying import (
     SquaresKernel,
 )
 from npc_dask.records.covariance import Covariance, Eigenpairs, Needed, View
+from npc_dask.records.settings import are_for_genotypes
 from npc_dask.records.spectrum import ZERO_EIGENVALUE, Spectrum, signed
 from npc_dask.records.tridiagonal import Tridiagonal
 from npc_dask.support.eigen import LARGE
@@ -43,6 +44,7 @@ class StreamedCovariance(Covariance):
         self.stream, self.blocks, self.wanted = stream, stream.blocks, wanted
         self.n_features, self.n_constant = counts["features"], counts["constant"]
         self.centered, self.removed = preparation.center, preparation.removed
+        self.is_of_genotypes = are_for_genotypes(stream.passes.settings.by_name())
         is_dates = preparation.labels.dtype.kind == "M"
         self.labels = np.array(label_texts(preparation.labels)) if is_dates else preparation.labels
         self._bands, self.missing = stream.first_bands, stream.n_missing
