@@ -17,6 +17,7 @@ from npc_dask.errors import InputError
 from npc_dask.support.labels import text_of
 
 ANY_VALUE = (-math.inf, math.inf)
+UNREAD_CALLS = "Calls of 0/0 without reads (DP=0) were read as missing."
 
 # CF's names come first. The others are those of GDAL, rioxarray and NASA's HDF5 products.
 _MISSING_NAMES = (

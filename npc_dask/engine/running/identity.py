@@ -6,7 +6,7 @@ from npc_dask.engine.kernels.kernel import Kernel, S
 from npc_dask.engine.planning.preparation import Preparation
 from npc_dask.records.settings import Settings
 from npc_dask.sources.base import content_stamp
-from npc_dask.sources.decoding import ANY_VALUE
+from npc_dask.sources.decoding import ANY_VALUE, UNREAD_CALLS
 from npc_dask.sources.views.samples import Samples
 from npc_dask.support.labels import label_texts
 
@@ -41,6 +41,7 @@ def identity_of(
         "the Dask array's name": getattr(source.data.dask_array, "name", None),
         **settings.by_name(),
         "the ploidy": None if source.ploidy == 2 else source.ploidy,
+        "a call without reads": "missing" if UNREAD_CALLS in source.notes else None,
         SELECTED: [
             repr(index) if isinstance(index, range) else content_stamp(index.astype(np.int64))
             for index in samples.indices.values()
@@ -76,7 +77,8 @@ def name_of(kernel: Kernel[S]) -> str:
 def how_it_is_read(format_version: int) -> set[str]:
     """The keys that can differ although the user gave the same data and options.
 
-    Some readers size their chunks by the budget, and version 1 overlooked some missing values.
+    Some readers size their chunks by the budget, and versions 1 and 2 overlooked missing values.
     """
-    corrected = {"the packing", "the type"} if format_version == 1 else set()
+    corrected = {"a call without reads"} if format_version < 3 else set()
+    corrected |= {"the packing", "the type"} if format_version == 1 else set()
     return {"the checksum of the chunk sizes", *corrected}

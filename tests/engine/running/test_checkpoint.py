@@ -165,6 +165,25 @@ def test_sums_of_data_that_was_read_otherwise_are_computed_again(tmp_path, caplo
         assert ("computed again" in caplog.text) == is_told
 
 
+def test_sums_that_took_calls_without_reads_for_the_reference_are_computed_again(tmp_path, caplog):
+    rng = np.random.default_rng(0)
+    calls = np.where(rng.random((300, 20)) < 0.1, np.nan, rng.binomial(2, 0.6, (300, 20)))
+    texts = np.array(["0/0:9", "0/1:9", "1/1:9", "0/0:0"])[np.nan_to_num(calls, nan=3).astype(int)]
+    lines = ["##fileformat=VCFv4.2", "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT"]
+    lines[1] += "".join(f" person{number}" for number in range(20))
+    lines += [f"1 {at} . A C . . . GT:DP {' '.join(row)}" for at, row in enumerate(texts, 1)]
+    (path := tmp_path / "calls.vcf").write_text("\n".join(lines).replace(" ", "\t") + "\n")
+    npc_dask.compute_gram(path, checkpoint=tmp_path / "c")
+    for part in (tmp_path / "c").iterdir():  # as version 2 wrote it
+        with np.load(part) as file:
+            header = json.loads(file["header"].item()) | {"format_version": 2}
+            wrong = {name: file[name] * 2 for name in header["arrays"]}
+        del header["identity"]["a call without reads"]
+        np.savez(part, header=np.array(json.dumps(header).encode()), **wrong)
+    assert_is_gram_of(npc_dask.compute_gram(path, checkpoint=tmp_path / "c"), calls.T)
+    assert "computed again" in caplog.text
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_later_versions_resume_without_a_doubt(tmp_path, version):
     stored = STORED.with_name(f"checkpoint-v{version}")

@@ -13,6 +13,7 @@ import numpy as np
 
 from npc_dask.errors import InputError, listing
 from npc_dask.sources.base import Coord, Request, Source
+from npc_dask.sources.decoding import UNREAD_CALLS
 from npc_dask.sources.files.access import FileReader, damaged, reading, refuse_options
 from npc_dask.sources.files.locations import Location
 from npc_dask.sources.formats.genotypes.calls import as_genotypes
@@ -32,7 +33,6 @@ from npc_dask.sources.views.chromosomes import END
 from npc_dask.support.boxes import Box, shape_of
 
 _GLIMPSE_BYTES, _GLIMPSE_RECORDS = 2**21, range(16, 2048)
-_UNREAD = "Calls of 0/0 without reads (DP=0) were read as missing."
 
 
 @dataclass(eq=False, repr=False)
@@ -115,7 +115,7 @@ def vcf_source(location: Location, request: Request) -> Source:
     stream.keep_marks_for(edges)
     names = SITE if scan.has_blocks else SITE[:-1]
     loaders = {name: partial(_site_column, scan.sites, name) for name in names}
-    notes = [_UNREAD] * decoder.drops_unread
+    notes = [UNREAD_CALLS] * decoder.drops_unread
     if dosages and not asked:
         only = f"The records hold no calls, so their dosages ({chosen}) were read."
         notes.append(dosage_note(dosages[0]) if chosen == CALLS else only)
