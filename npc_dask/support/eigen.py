@@ -21,6 +21,16 @@ def lag_one(columns: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", columns[1:], columns[:-1]) / squares
 
 
+def cosine_transform(columns: np.ndarray) -> np.ndarray:
+    """The orthonormal DCT-II of each column."""
+    if (n := len(columns)) < LARGE:
+        waves = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5))
+        return (waves / np.linalg.norm(waves, axis=1, keepdims=True)) @ columns
+    from scipy.fft import dct
+
+    return dct(columns, axis=0, norm="ortho")
+
+
 def product_bands(left: np.ndarray, right: np.ndarray, lags: int) -> np.ndarray:
     """``bands[j, lag]`` is entry (j, j − lag) of left @ right.T."""
     n = len(left)

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.fft import dct
 
 from npc_dask.records.covariance import View
 from npc_dask.records.dense_covariance import DenseCovariance
 from npc_dask.records.spectrum import Spectrum
 from npc_dask.records.whitening import Whitening
 from npc_dask.stats.robust.edge import EdgeTest
-from npc_dask.support.eigen import LARGE, inverse_of, trace_of_cube
+from npc_dask.support.eigen import LARGE, cosine_transform, inverse_of, trace_of_cube
 
 
 def matrix_of(strengths, d=900, n=LARGE + 11):
@@ -68,3 +69,10 @@ def test_spectra_of_low_rank_and_on_demand_are_the_whole_one(d):
     assert spectrum.has_all_values == (d < LARGE)
     np.testing.assert_allclose(spectrum.values, values, 1e-10)
     assert spectrum.vectors.shape == vectors.shape
+
+
+@pytest.mark.parametrize("n", [1, 2, 37, LARGE - 1])
+def test_the_cosine_transform_of_few_samples_is_scipys(n):
+    columns = np.random.default_rng(n).normal(size=(n, 3))
+    expected = dct(columns, axis=0, norm="ortho")
+    np.testing.assert_allclose(cosine_transform(columns), expected, atol=1e-11)

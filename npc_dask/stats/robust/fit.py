@@ -18,7 +18,7 @@ from npc_dask.stats.robust.edge import tail_moments
 from npc_dask.stats.robust.families import find_families
 from npc_dask.stats.robust.screen import Screening, reasons_for, screen
 from npc_dask.stats.robust.turns import Turn, edge_test_for, judged, next_turn, plain_view, settle
-from npc_dask.support.eigen import lag_one, leverage
+from npc_dask.support.eigen import cosine_transform, lag_one, leverage
 
 
 def fit_model(
@@ -147,10 +147,9 @@ def _single_frequencies(turn: Turn) -> int:
     is_slow |= turn.view.whitening.order > 0
     if not count or not (is_slow or count > turn.edge.clear or turn.fades):
         return 0
-    from scipy.fft import dct
 
     def waves(basis: np.ndarray) -> int:
-        by_frequency = leverage(dct(basis, axis=0, norm="ortho"))
+        by_frequency = leverage(cosine_transform(basis))
         is_carried = by_frequency.max() >= (c.CARRIED if is_slow else c.PURE_WAVE)
         return int(np.count_nonzero(by_frequency > c.PARTLY_CARRIED)) if is_carried else 0
 
