@@ -14,6 +14,7 @@ from npc_dask.report.annotations import check_color, join_quietly
 from npc_dask.report.component_rows import components_html
 from npc_dask.report.drawing import gallery
 from npc_dask.report.drawing.maps import HOW_TO_GET, check_loadings
+from npc_dask.report.drawing.scatter import is_legible
 from npc_dask.report.notebook import as_text, rows_html, warnings_html
 from npc_dask.stats.explaining import component_table
 from npc_dask.support.advice import spelled
@@ -106,7 +107,8 @@ def report_html(
         warnings.warn(sentence, NpcWarning, stacklevel=2)
     result = replace(result, provenance=replace(result.provenance, annotations=annotations))
     components = component_table(result)
-    color = color or next((name for name in components["goes_with"] if name in annotations), None)
+    telling = (name for name in components["goes_with"] if name in annotations)
+    color = color or next((name for name in telling if is_legible(annotations[name])), None)
     others = rows_html(text.answer_rows(result)) + gallery.test_figures(result)
     others += "" if comparison is None else _comparison_table(result, comparison)
     sections = {

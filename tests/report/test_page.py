@@ -141,3 +141,15 @@ def test_the_page_leads_with_the_recommendation_and_explains_each_component(draw
     scree, courses, *_ = words_in_pictures(page)
     assert {"noise edge", "recommended: 2", "count = 7"} <= scree
     assert {"PC1", "PC2", "time", "2001-01-01"} <= courses
+
+
+@pytest.mark.parametrize(("n_groups", "is_coloured"), [(40, True), (100, False)])
+def test_groups_that_would_leave_most_dots_grey_colour_nothing_unasked(n_groups, is_coloured):
+    rng = np.random.default_rng(0)
+    group = np.arange(300) % n_groups
+    x = rng.normal(size=(n_groups, 1))[group] * rng.normal(size=400) + rng.normal(size=(300, 400))
+    family = ("person", np.char.add("f", group.astype(str)))
+    data = xr.DataArray(x, {"family": family}, ("person", "gene"))
+    result = npc_dask.estimate(data, sample_dim="person", method="auto")
+    assert result.components["goes_with"].iloc[0] == "family"
+    assert ("coloured by family" in result.to_html()) == is_coloured

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 SIZE = (5.8, 4.0)
 MAX_CATEGORIES = 28
 LEGEND_ROWS = 15
+# Of more than MAX_CATEGORIES groups, the largest few are coloured. They should hold this share.
+FEW_COLORED, LEAST_COLORED = LEGEND_ROWS - 2, 0.2
 
 
 def scores(
@@ -90,6 +92,12 @@ def is_scale(values: np.ndarray) -> bool:
     return values.dtype.kind in "iufMm" and len(np.unique(values[~is_blank(values)])) > MOST_CODES
 
 
+def is_legible(values: np.ndarray) -> bool:
+    """False for groups so many and so small that most dots would be grey."""
+    sizes = np.sort(np.unique(values[~is_blank(values)], return_counts=True)[1])
+    return is_scale(values) or sizes[-FEW_COLORED:].sum() >= LEAST_COLORED * sizes.sum()
+
+
 def _color_values(
     result: ResultRecord, color: str | ArrayLike | None, labels: pd.DataFrame | None
 ) -> tuple[str, np.ndarray | None]:
@@ -143,7 +151,7 @@ def _draw_categories(ax: Axes, points: np.ndarray, values: np.ndarray, name: str
         order = sorted(range(len(kinds)), key=lambda at: natural_order(kinds[at]))
         kinds, sizes = kinds[order], sizes[order]
     # More styles than this cannot be told apart, so the smaller groups share one.
-    limit = len(kinds) if len(kinds) <= MAX_CATEGORIES else LEGEND_ROWS - 2
+    limit = len(kinds) if len(kinds) <= MAX_CATEGORIES else FEW_COLORED
     shown = kinds[np.sort(np.argsort(-sizes, kind="stable")[:limit])]
     width = 24 if len(shown) < LEGEND_ROWS else 15
     names = [canvas.short(label, width) for label in value_texts(shown)]
