@@ -54,6 +54,7 @@ def _fit_unrelated(
     model = _fit_screened(covariance, order, series, screening)
     while relatives := find_families(covariance, model):
         reasons = model.set_aside | reasons_for(covariance, "relative", relatives)
+        del model  # the next fit needs the room
         model = _fit_screened(covariance, order, series, replace(screening, reasons=reasons))
     return model
 
