@@ -92,6 +92,12 @@ class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         -------
         AutoPCA
             Itself.
+
+        Examples
+        --------
+        >>> from npc_dask.sklearn import AutoPCA
+        >>> AutoPCA(method="auto").fit(data).n_components_
+        3
         """
         self._check_bounds()
         data = self._validated(X, reset=True)
@@ -137,6 +143,12 @@ class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         -------
         numpy.ndarray
             Samples × components.
+
+        Examples
+        --------
+        >>> from npc_dask.sklearn import AutoPCA
+        >>> AutoPCA(method="auto").fit_transform(data).shape
+        (60, 3)
         """
         return self.fit(X).result_.first_scores(self.n_components_)
 
@@ -152,6 +164,12 @@ class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         -------
         numpy.ndarray
             Samples × components.
+
+        Examples
+        --------
+        >>> from npc_dask.sklearn import AutoPCA
+        >>> AutoPCA(method="auto").fit(data[:50]).transform(data[50:]).shape
+        (10, 3)
         """
         check_is_fitted(self)
         data = self._validated(X, reset=False)
@@ -169,6 +187,12 @@ class AutoPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         -------
         numpy.ndarray
             Samples × features, flattened.
+
+        Examples
+        --------
+        >>> from npc_dask.sklearn import AutoPCA
+        >>> AutoPCA(method="auto").fit(data).inverse_transform([[1.0, 0.0, 0.0]]).shape
+        (1, 2000)
         """
         check_is_fitted(self)
         scores = check_array(X, ensure_min_features=0)

@@ -20,7 +20,7 @@ TOP |= {f"npc_dask.plots.{name}": getattr(plots, name) for name in plots.__all__
 TOP |= {"npc_dask.sklearn.AutoPCA": AutoPCA}
 METHODS = {
     f"{owner.__name__}.{name}": member
-    for owner in (Gram, Result)
+    for owner in (Gram, Result, AutoPCA)
     for name, member in vars(owner).items()
     if inspect.isfunction(member) and name[0] != "_"
 }
