@@ -35,7 +35,7 @@ def find_families(covariance: Covariance, model: FittedModel) -> dict[int, int]:
         columns[group[0], number % COLUMNS] = 1
     shared = view.times(covariance, columns) - ancestry @ (excess[:, None] * (ancestry.T @ columns))
     variances = covariance.bands(view, 0)[:, 0] / view.whitening.levels - ancestry**2 @ excess
-    spread = np.sqrt(np.maximum(variances, noise / 2))
+    spread = np.sqrt(np.maximum(variances, noise / 2))  # ancestry may seem to explain all of one
     chance = np.sqrt(np.ceil(len(groups) / COLUMNS) / covariance.n_varying)
 
     relatives: dict[int, int] = {}
