@@ -26,8 +26,8 @@ from npc_dask.engine.running.resources import default_budget, scratch_room
 from npc_dask.engine.running.stalls import Stall
 from npc_dask.errors import InputError, NpcError
 from npc_dask.sources.base import Reader, Source
+from npc_dask.support.outputs import is_store
 from npc_dask.support.sizes import size_text
-from npc_dask.support.uploads import ZARR_MARKS
 from npc_dask.version import __version__
 
 if TYPE_CHECKING:
@@ -209,7 +209,7 @@ class Workers:
     def _check_stores(self, array: da.Array) -> None:
         """Zarr reads a store that it cannot see as fill values. Other lost files are errors."""
         for folder in _zarr_folders_in(array):
-            for worker, is_seen in self._ask(_is_store, folder).items():
+            for worker, is_seen in self._ask(is_store, folder).items():
                 if is_seen is not True:
                     raise InputError(
                         f"Worker {worker} cannot read {folder}, which the Dask array comes from: "
@@ -292,11 +292,7 @@ def _zarr_folders_in(array: da.Array) -> list[str]:
     # A graph that cannot be sent is Dask's to refuse.
     with Path(os.devnull).open("wb") as nowhere, suppress(Exception):
         Finder(nowhere).dump(array.dask if storage else None)
-    return sorted(filter(_is_store, folders))
-
-
-def _is_store(folder: str) -> bool:
-    return any(Path(folder, mark).exists() for mark in ZARR_MARKS)
+    return sorted(filter(is_store, folders))
 
 
 def _ends_within(future: Future, seconds: float) -> bool:

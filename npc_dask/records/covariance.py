@@ -18,6 +18,8 @@ from npc_dask.records.spectrum import Spectrum
 from npc_dask.records.whitening import Whitening
 from npc_dask.support.matrices import without
 
+OVERFLOW = "The data's squares overflow float64: divide them by a large constant."
+
 
 class Rest(NamedTuple):
     """The eigenvalues after the leading ones: their number, and three sums of powers.

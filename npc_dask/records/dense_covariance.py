@@ -16,7 +16,7 @@ from npc_dask.support.eigen import (
     submatrix,
     trace_of_cube,
 )
-from npc_dask.support.matrices import BLOCK, project_out, subtract_product, without
+from npc_dask.support.matrices import BLOCK, mean_basis, project_out, subtract_product, without
 
 # Eigenpairs to follow beyond those guessed, so as to see the top of the noise.
 SPARE = 12
@@ -77,7 +77,7 @@ class DenseCovariance(Covariance):
 
     @property
     def _regressed_out(self) -> np.ndarray:
-        mean = np.full((self.n_samples, int(self.centered)), self.n_samples**-0.5)
+        mean = mean_basis(self.n_samples, self.centered)
         return mean if self.removed is None else self.removed
 
     def bands(self, view: View, lags: int) -> np.ndarray:

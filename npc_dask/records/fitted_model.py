@@ -43,6 +43,10 @@ class FittedModel:
     def heights(self) -> np.ndarray:
         return self.values / self.edge
 
+    def noise_variance(self, n_varying: int) -> float:
+        """`noise_mean` over all directions, of which some are empty where features are fewer."""
+        return self.noise_mean * min(n_varying / max(self.view.n_free, 1), 1)
+
     @property
     def plain_edge(self) -> float:
         """The edge in the data's own units, for a sample of average noise."""

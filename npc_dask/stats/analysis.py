@@ -11,7 +11,7 @@ import numpy as np
 
 from npc_dask.errors import InputError, listing, whole_number
 from npc_dask.records.components import Components, Fit
-from npc_dask.records.covariance import Covariance
+from npc_dask.records.covariance import OVERFLOW, Covariance
 from npc_dask.records.dense_covariance import DenseCovariance
 from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.provenance import Provenance
@@ -199,7 +199,7 @@ def _checked_estimators(
     check_sample_count(gram.n_samples)
     low, high = gram.matrix.min(), gram.matrix.max()
     if not np.isfinite(high - low):
-        raise InputError("The data's squares overflow float64: divide them by a large constant.")
+        raise InputError(OVERFLOW)
     if gram.n_constant >= gram.n_features or high - low <= 4 * np.spacing(high):
         raise InputError(_ALL_EQUAL)
     if gram.removed is not None and (left := gram.n_samples - gram.removed.shape[1]) < 4:

@@ -6,7 +6,7 @@ from npc_dask.records.components import Components
 from npc_dask.records.covariance import Covariance, Eigenpairs, View
 from npc_dask.records.fitted_model import FittedModel
 from npc_dask.records.spectrum import Spectrum
-from npc_dask.support.matrices import without
+from npc_dask.support.matrices import mean_basis, without
 
 N_PROBES = 4
 NEGLIGIBLE_LOSS = 0.25
@@ -95,7 +95,7 @@ def _fingerprints(covariance: Covariance, probes: np.ndarray, weighted: np.ndarr
     if not len(weighted):
         return np.empty((0, N_PROBES))
     n, removed = covariance.n_samples, covariance.removed
-    mean = np.full((n, int(covariance.centered)), n**-0.5)
+    mean = mean_basis(n, covariance.centered)
     plain = View.unweighted(np.arange(n), mean if removed is None else removed)
     directions = Eigenpairs(np.ones(N_PROBES), without(plain.removed, probes))
     products = covariance.feature_parts(plain, directions, N_PROBES)[1]

@@ -70,7 +70,7 @@ def _count_for_filling(covariance: Covariance, provenance: Provenance) -> int:
     estimators = Estimators(covariance.spectrum, covariance, timeline=provenance.timeline)
     if (model := estimators.model) is None:
         return min(estimators.rank.exact or 0, MOST_COMPONENTS)
-    usual_edge = model.edge * np.median(model.view.whitening.levels)
+    usual_edge = model.edge * model.view.whitening.typical
     above = np.count_nonzero(covariance.spectrum.leading(MOST_COMPONENTS)[0] > 2 * usual_edge)
     return min(max(model.count, int(above)), MOST_COMPONENTS)
 

@@ -11,6 +11,7 @@ from npc_dask.records.spectrum import ZERO_EIGENVALUE, Spectrum
 from npc_dask.stats.duplicates import exact_duplicates
 from npc_dask.stats.paper.skewness import MIN_SAMPLES
 from npc_dask.support.eigen import leverage
+from npc_dask.support.matrices import mean_basis
 
 # Data that keep this share of their dimensions are residuals, whatever their spectrum looks like.
 NEARLY_FULL = 0.9
@@ -114,7 +115,7 @@ def lost_to(covariance: Covariance) -> np.ndarray:
     n, centered = covariance.n_samples, covariance.centered
     if not centered and isinstance(covariance, DenseCovariance):
         centered = covariance.offset <= ZERO_EIGENVALUE * covariance.spectrum.leading(1)[0][0]
-    return np.full((n, int(centered)), n**-0.5)
+    return mean_basis(n, centered)
 
 
 def _with_removed(covariance: DenseCovariance, removed: np.ndarray | None) -> DenseCovariance:

@@ -88,9 +88,8 @@ def subsample(result: ResultRecord, runs: int, fraction: float, seed: int) -> pd
 
 def _gram_of(result: ResultRecord, purpose: str) -> GramRecord:
     if result.gram is None:
-        cure = "from the data, not from scores"
         cure = (
-            cure
+            "from the data, not from scores"
             if result.provenance.is_of_scores
             else 'with solver="gram", on up to 20,000 samples'
         )

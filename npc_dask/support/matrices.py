@@ -34,6 +34,11 @@ def double_center(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def mean_basis(n: int, is_centered: bool = True) -> np.ndarray:
+    """An orthonormal basis of what centring takes from n samples: one column, or none."""
+    return np.full((n, int(is_centered)), n**-0.5)
+
+
 def basis_of(columns: np.ndarray) -> np.ndarray:
     """A basis of the columns' span, which may have fewer dimensions than there are columns."""
     basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)

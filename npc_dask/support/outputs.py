@@ -84,7 +84,7 @@ def check_output(path: PathLike, *, overwrite: bool = False, suffixes: Sequence[
         return
     target = Path(path).expanduser().absolute()
     if target.exists() or target.is_symlink():
-        is_output = not target.is_dir() or _is_store(target) or not any(target.iterdir())
+        is_output = not target.is_dir() or is_store(target) or not any(target.iterdir())
         _must_be_replaceable(path, overwrite, is_output)
     with _worded(path, "choose a folder that exists, is writable and has room"):
         _workshop_beside(target).rmdir()
@@ -118,7 +118,7 @@ def _would_change(output: PathLike, one: str) -> bool:
     if not os.path.exists(one := os.path.expanduser(one)):  # noqa: PTH110, PTH111 - they never raise
         return False
     target, given = Path(output).expanduser().resolve(), Path(one).resolve()
-    return _lies_in(given, target) or (_is_store(given) and _lies_in(target, given))
+    return _lies_in(given, target) or (is_store(given) and _lies_in(target, given))
 
 
 def _lies_in(inner: Path, outer: Path) -> bool:
@@ -182,5 +182,5 @@ def _worded(path: PathLike, cure: str) -> Iterator[None]:
         raise InputError(f"Cannot write {path} ({error.strerror or error}): {cure}.") from error
 
 
-def _is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ZARR_MARKS)
+def is_store(folder: PathLike) -> bool:
+    return any(Path(folder, name).is_file() for name in ZARR_MARKS)

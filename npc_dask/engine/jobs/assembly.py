@@ -17,6 +17,7 @@ from npc_dask.engine.planning.route import Route
 from npc_dask.engine.running.passes import Choice, Passes
 from npc_dask.engine.running.resources import return_freed_memory
 from npc_dask.errors import InputError, listing
+from npc_dask.records.covariance import OVERFLOW
 from npc_dask.records.gram_record import GramRecord
 from npc_dask.records.origin import Origin
 from npc_dask.records.provenance import RESERVED_NAMES, Provenance, depth_of
@@ -48,7 +49,7 @@ def gram_of(passes: Passes) -> GramRecord:
     sums = passes.run(GramKernel(passes.preparation))
     provenance = provenance_of(passes, sums.counts, sums.n_missing, sums.glimpse, sums.marks)
     if not np.isfinite(sums.matrix.diagonal()).all():
-        raise InputError("The data's squares overflow float64: divide them by a large constant.")
+        raise InputError(OVERFLOW)
     sums.matrix /= provenance.n_features
     gram = GramRecord(
         **vars(provenance), matrix=sums.matrix, highest_variance=sums.highest_variance

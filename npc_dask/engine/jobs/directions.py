@@ -68,7 +68,7 @@ def _from_blocks(passes: Passes, combinations: np.ndarray) -> np.ndarray:
     features, preparation = fitted_features(passes, combinations.T), passes.preparation
     fitted, keep, kept = features.fitted, features.fitted.keep, features.positions
     rows = np.full((len(combinations) + EXTRA_ROWS, preparation.n_features), np.nan)
-    levels = np.where(keep, fitted.mean * preparation.center, fitted.mean)
+    levels = fitted.levels(preparation.center)
     if features.moments.n_missing is not None:
         levels[features.moments.n_missing == preparation.n] = np.nan
     rows[_LEVEL, kept], kept = levels, kept[keep]
@@ -112,8 +112,7 @@ def _tile(
 
 
 def _levels(panel: Panel, fitted: Fitted, preparation: Preparation) -> np.ndarray:
-    keep = fitted.keep
-    levels = np.where(keep, fitted.mean * preparation.center, fitted.mean)
+    keep, levels = fitted.keep, fitted.levels(preparation.center)
     # A feature without any value has a mean of 0, as one of zeros has.
     unsure = np.flatnonzero(~keep & (fitted.mean == 0))
     if len(unsure):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from npc_dask.engine.planning.preparation import Preparation
+from npc_dask.support.matrices import mean_basis
 
 UNPENALISED = 1e6  # the ridge leaves a predictor of this length alone
 WORKING_VALUES = 2**17
@@ -14,7 +15,7 @@ def predictors_of(preparation: Preparation) -> np.ndarray | None:
     filling, known, n = preparation.filling, preparation.removed, preparation.n
     if preparation.missing != "lowrank" or (filling is None and known is None):
         return None
-    known = np.full((n, 1), n**-0.5) if known is None else known
+    known = mean_basis(n) if known is None else known
     return np.hstack([UNPENALISED * known, *([] if filling is None else [filling])])
 
 

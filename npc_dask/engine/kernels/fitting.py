@@ -55,6 +55,10 @@ class Fitted:
         counts["features"] = counts.pop("varying", 0) + counts["constant"]
         return counts
 
+    def levels(self, center: bool) -> np.ndarray:
+        """What each feature is without any component. One that was left out stays at its mean."""
+        return np.where(self.keep, self.mean * center, self.mean)
+
     def apply(self, values: np.ndarray, center: bool) -> np.ndarray:
         """Fill, centre and scale any samples' decoded values of these features, in place."""
         np.copyto(values, self.mean, where=np.isnan(values))

@@ -26,10 +26,8 @@ from npc_dask.support.boxes import Box, shape_of
 from npc_dask.support.labels import label_texts, plain_labels, same_labels
 
 if TYPE_CHECKING:
-    from scipy.sparse import sparray
-
-if TYPE_CHECKING:
     import dask.array as da
+    from scipy.sparse import sparray
 
 _SLAB_BYTES = 2**22
 """What is worth opening a NetCDF file for."""

@@ -23,7 +23,7 @@ def find_families(covariance: Covariance, model: FittedModel) -> dict[int, int]:
     view, values = model.view, model.values[: min(model.high, model.vectors.shape[1])]
     if not covariance.is_of_genotypes or view.whitening.order:
         return {}
-    noise = model.noise_mean * min(covariance.n_varying / view.n_free, 1)
+    noise = model.noise_variance(covariance.n_varying)
     # Components that are larger than any family could make are ancestry, which is allowed for.
     excess = values[values > model.edge + LARGEST_GROUP * noise] - noise
     ancestry, others = np.hsplit(model.vectors[:, : len(values)], [len(excess)])

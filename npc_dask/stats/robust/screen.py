@@ -7,6 +7,7 @@ import numpy as np
 from npc_dask.records.covariance import Covariance
 from npc_dask.records.dense_covariance import DenseCovariance
 from npc_dask.records.fitted_model import FittedModel
+from npc_dask.stats.causes import sample_names
 from npc_dask.stats.duplicates import exact_duplicates, near_duplicates
 from npc_dask.stats.robust import constants as c
 from npc_dask.stats.robust.relatives import LEAST_TIE, find_kin
@@ -29,7 +30,7 @@ class Screening:
         matrix, view = covariance.matrix, model.view
         levels = np.full(len(matrix), view.whitening.typical)
         levels[view.rows] = view.whitening.levels
-        levels *= model.noise_mean * min(covariance.n_varying / max(view.n_free, 1), 1)
+        levels *= model.noise_variance(covariance.n_varying)
         return {
             j: i
             for j, i in self.duplicates.items()
@@ -57,8 +58,8 @@ def screen(covariance: DenseCovariance, duplicates: dict[int, int] | None = None
 
 
 def reasons_for(covariance: Covariance, tie: str, partners: dict[int, int]) -> dict[int, str]:
-    labels = np.arange(covariance.n_samples) if covariance.labels is None else covariance.labels
-    return {j: f"{tie} of '{labels[i]}'" for j, i in partners.items()}
+    names = sample_names(covariance, np.array(list(partners.values()), int))
+    return {row: f"{tie} of '{name}'" for row, name in zip(partners, names, strict=True)}
 
 
 def _has_close_pairs(covariance: DenseCovariance) -> bool:

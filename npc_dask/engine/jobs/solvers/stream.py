@@ -20,6 +20,7 @@ from npc_dask.engine.running.passes import Choice, Passes
 from npc_dask.records.covariance import View
 from npc_dask.support.boxes import whole_box
 from npc_dask.support.eigen import product_bands
+from npc_dask.support.matrices import mean_basis
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Stream:
         """F, with the 1/√d that makes X Xᵀ the covariance."""
         self.power = features.power[keep] * self.factors**2
 
-        self.removed = np.full((n, int(preparation.center)), n**-0.5)
+        self.removed = mean_basis(n, preparation.center)
         """What P projects out."""
         explained = np.zeros((len(fitted.mean), self.removed.shape[1]))
         if preparation.removed is not None:

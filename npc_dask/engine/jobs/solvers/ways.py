@@ -24,6 +24,7 @@ from npc_dask.engine.planning.route import Route
 from npc_dask.engine.running.passes import Passes
 from npc_dask.engine.running.resources import default_budget
 from npc_dask.errors import InputError
+from npc_dask.records.covariance import OVERFLOW
 from npc_dask.records.provenance import Provenance
 from npc_dask.sources.decoding import unpack
 from npc_dask.sources.views.samples import MOST_GRAM_SAMPLES, check_count
@@ -113,7 +114,7 @@ def covariance_of(
         stream.passes, stream.counts, stream.n_missing, stream.glimpse, stream.marks
     )
     if not np.isfinite(stream.first_bands).all():
-        raise InputError("The data's squares overflow float64: divide them by a large constant.")
+        raise InputError(OVERFLOW)
     if way.solver == "covariance":
         return FeatureCovariance(stream, way.wanted, way.peak_with), provenance
     return IterativeCovariance(stream, way.wanted, way.peak_with, way.basis_bytes), provenance
